@@ -1,0 +1,1 @@
+"""Measured arrays in, fitted numbers out."""

@@ -1,0 +1,1 @@
+"""Instrument roles, backends, the clock, the bench file, limits and the safe state."""

@@ -1,0 +1,49 @@
+"""Every failure that aeflab explains to its user. A message names the thing, the cause and the way out."""
+
+
+class AeflabError(Exception):
+    """Base of all of them."""
+
+
+class InputError(AeflabError, ValueError):
+    """An argument or a file is wrong. Nothing has moved."""
+
+
+class DesignError(InputError):
+    """No design meets the request, or the design cannot be read out."""
+
+
+class LimitError(InputError):
+    """A value lies outside the bench file's limits or the instrument's range. It was not sent."""
+
+
+class BenchBusyError(AeflabError):
+    """Another process owns the bench."""
+
+
+class InstrumentError(AeflabError):
+    """An instrument reported a fault, or is not in the state that it was put in."""
+
+
+class LinkError(InstrumentError):
+    """The connection failed, or a reply made no sense."""
+
+
+class LinkTimeoutError(LinkError):
+    """No complete reply came in time."""
+
+
+class UnsafeError(AeflabError):
+    """At least one instrument could not be made safe. All the others were."""
+
+
+class ChipError(AeflabError):
+    """The chip does not respond as the procedure needs: no light, a dead electrode, a ring out of reach."""
+
+
+class ToleranceError(AeflabError):
+    """A run went to its end, but its result is not good enough to use."""
+
+
+class AbortedError(AeflabError):
+    """The run was stopped on request."""

@@ -1,0 +1,1 @@
+"""Run folders, calibration files, logits and saved spectra."""

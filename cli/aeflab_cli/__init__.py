@@ -1,0 +1,1 @@
+"""The ``aeflab`` command: parse, call, print."""

@@ -1,0 +1,52 @@
+"""What all commands share: common options, and printing a result for people or as JSON."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+BENCH_PANEL = "Run a bench"
+RACK_PANEL = "Look after a rack"
+DATA_PANEL = "Work on saved data"
+MODEL_PANEL = "Design a chip"
+
+DEFAULT_OUT = Path("runs")
+
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where run folders go.")]
+PlotOption = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Save a plot (.png, .svg or .pdf).")]
+BenchOption = Annotated[
+    str, typer.Option("--bench", help="A bench file, or a virtual bench such as sim:high-q,rings=5,seed=3.")
+]
+
+
+def show(result: Mapping[str, object], text: str, *, as_json: bool, failure: str | None = None) -> None:
+    """Print a command's result. With ``failure``, the result is still printed and the exit status is 1."""
+    from aeflab.records.files import to_json
+
+    print(to_json({**result, "error": failure} if failure else result) if as_json else text)
+    if failure:
+        print(f"error: {failure}", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Aligned columns of plain text."""
+    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(len(row[index]) for row in cells) for index in range(len(header))]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float, str], None]]:
+    """Yield ``update(fraction, text)``. It draws on standard error, and only when that is a terminal."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        task = bar.add_task("", total=1.0)
+        yield lambda fraction, text: bar.update(task, completed=fraction, description=text)

@@ -1,0 +1,1 @@
+"""Procedures that move instruments, and their runner."""

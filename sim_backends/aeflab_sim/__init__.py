@@ -1,0 +1,1 @@
+"""The virtual chip, the instrument emulators, and the simulated and replay backends."""

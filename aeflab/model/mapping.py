@@ -1,0 +1,81 @@
+"""From logits to control levels, and the exact softmax that results are judged against."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aeflab.arrays import FloatArray, IntArray
+from aeflab.errors import InputError
+from aeflab.model import checks
+
+Tail = Literal["drop", "clamp"]
+
+
+def check_logits(logits: ArrayLike) -> FloatArray:
+    """One row or many as a float64 array of rows by keys. ``-inf`` masks a key. Messages count from 1."""
+    rows = _as_real_array(logits)
+    if rows.size == 0:
+        raise InputError("the logits are empty. Give at least one row with at least one value.")
+    if rows.ndim > 2:
+        raise InputError(f"the logits have shape {rows.shape}. Give one row, or a table of rows by keys.")
+    rows = np.atleast_2d(rows)
+    tops = rows.max(axis=1)  # NaN, +inf and a fully masked row all show in the maximum.
+    for row in np.flatnonzero(~np.isfinite(tops))[:1]:
+        if tops[row] == -np.inf:
+            raise InputError(f"logits, row {row + 1}: all masked (-inf), so it has no softmax. Remove the row.")
+        column = int(np.argmax(~(rows[row] < np.inf)))
+        found = "NaN" if np.isnan(rows[row, column]) else "+inf"
+        raise InputError(
+            f"logits, row {row + 1}, column {column + 1}: the value is {found}. Give a finite number, or -inf to mask it."
+        )
+    return rows
+
+
+def exact_softmax(logits: ArrayLike, axis: int = -1) -> FloatArray:
+    """Softmax in double precision. Masked entries get 0."""
+    weights = np.exp(below_maximum(np.asarray(logits, dtype=np.float64), axis))
+    weights /= weights.sum(axis=axis, keepdims=True)
+    return weights
+
+
+def below_maximum(logits: FloatArray, axis: int = -1) -> FloatArray:
+    """The paper's u = x - max(x). A gap too wide for a float becomes -inf, whose exponential is the right 0."""
+    with np.errstate(over="ignore"):
+        return np.asarray(logits - logits.max(axis=axis, keepdims=True))
+
+
+def control_levels(row: ArrayLike, range_l: float, tail: Tail) -> tuple[IntArray, FloatArray]:
+    """Indices of a row's entries to send, and their control levels I = x - max(x) + L, in [0, L].
+
+    Entries more than L under the maximum are left out (``drop``) or sent at I = 0 (``clamp``).
+    Masked entries are never sent.
+    """
+    checks.logit_range(range_l)
+    if tail not in ("drop", "clamp"):
+        raise InputError(f"the tail is {tail!r}. Choose drop or clamp.")
+    rows = check_logits(row)
+    if len(rows) != 1:
+        raise InputError(f"control levels are worked out for one row, not {len(rows)}. Pass each row in turn.")
+    levels = below_maximum(rows[0]) + range_l
+    sent = np.flatnonzero(levels >= 0 if tail == "drop" else rows[0] > -np.inf).astype(np.int64)
+    return sent, np.maximum(levels[sent], 0.0)
+
+
+def row_errors(probabilities: ArrayLike, logits: ArrayLike) -> FloatArray:
+    """Each row's largest absolute difference from the exact softmax of its unclipped logits."""
+    exact = exact_softmax(check_logits(logits))
+    found = np.atleast_2d(np.asarray(probabilities, dtype=np.float64))
+    if found.shape != exact.shape:
+        raise InputError(f"the probabilities have shape {found.shape} and the logits {exact.shape}. They must match.")
+    return np.asarray(np.abs(found - exact).max(axis=1))
+
+
+def _as_real_array(logits: ArrayLike) -> FloatArray:
+    try:
+        values = np.asarray(logits)
+    except ValueError as error:
+        raise InputError("the rows of logits differ in length. Pad the short ones with -inf.") from error
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"the logits are of type {values.dtype}. Give real numbers.")
+    return values.astype(np.float64, copy=False)

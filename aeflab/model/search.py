@@ -1,0 +1,152 @@
+"""The global search for a design: many least-squares descents at once, bred over a few generations.
+
+A candidate is a row of parameters: each ring's detuning at I = L, then each ring's swing (or one swing for all).
+Least squares on Chebyshev points ranks the basins as the minimax error does, and a batch of them is cheap.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aeflab.arrays import FloatArray
+from aeflab.model.cascade import log_line, log_line_and_slope
+from aeflab.model.minimax import NEGLIGIBLE_ERROR, Problem, chebyshev_fractions
+
+MIN_SWING = 1e-3
+
+
+@dataclass(frozen=True)
+class Space:
+    """What a search may choose from. ``max_swing`` holds one value for each ring, or one for a common slope."""
+
+    rings: int
+    range_l: float
+    max_swing: FloatArray
+    finesse: FloatArray | float
+    min_log_peak: float | None
+
+    def bounds(self) -> tuple[FloatArray, FloatArray]:
+        reach = np.broadcast_to(np.minimum(self.finesse, self.max_swing.max() + 10), self.rings)
+        return np.append(-reach, np.minimum(MIN_SWING, self.max_swing / 2)), np.append(reach, self.max_swing)
+
+    def model(self, parameters: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """ln y and its Jacobian, for one candidate or a stack of them."""
+        back = (fractions - 1)[:, np.newaxis]
+        ends, swings = parameters[..., np.newaxis, : self.rings], parameters[..., np.newaxis, self.rings :]
+        log_t, slope = log_line_and_slope(ends + swings * back, self.finesse)
+        by_swing = slope if swings.shape[-1] > 1 else slope.sum(axis=-1, keepdims=True)
+        return log_t.sum(axis=-1), np.concatenate([slope, by_swing * back], axis=-1)
+
+    def problem(self) -> Problem:
+        return Problem(self.model, self.range_l, *self.bounds(), self.min_log_peak)
+
+    def admit(self, candidates: FloatArray) -> FloatArray:
+        """Candidates moved into the box, and towards resonance until they lose no more than is allowed."""
+        candidates = np.clip(candidates, *self.bounds())
+        if self.min_log_peak is not None:
+            ends = candidates[:, : self.rings]
+            ends *= shrink_to_peak(ends, self.finesse, self.min_log_peak)
+        return candidates
+
+
+def shrink_to_peak(ends: FloatArray, finesse: FloatArray | float, min_log_peak: float) -> FloatArray:
+    """The largest factor up to 1 on each row of detunings that leaves its sum of ln T at least ``min_log_peak``."""
+    factor = np.zeros((len(ends), 1))
+    for step in 0.5 ** np.arange(1, 25):
+        factor += step * (log_line(ends * (factor + step), finesse).sum(axis=1, keepdims=True) >= min_log_peak)
+    return np.where(log_line(ends, finesse).sum(axis=1, keepdims=True) >= min_log_peak, 1.0, factor)
+
+
+def search(space: Space, keep: int, effort: int = 1) -> FloatArray:
+    """The ``keep`` most promising distinct candidates, best first. The work is fixed, so the answer repeats."""
+    rng = np.random.default_rng(0)
+    size = effort * int(np.clip(240 // space.rings, 6, 48))
+    candidates, costs = _descend(space, _random_candidates(space, size, rng), 40)
+    for _ in range(3):
+        parents = _distinct_best(candidates, costs, max(size // 8, 2))
+        if costs.min() < NEGLIGIBLE_ERROR**2:
+            break
+        children = [_mutate(space, parents[index % len(parents)], rng) for index in range(size - len(parents))]
+        candidates, costs = _descend(space, np.vstack([parents, *children]), 35)
+    return space.admit(_distinct_best(*_descend(space, _distinct_best(candidates, costs, keep + 2), 80), keep))
+
+
+def _random_candidates(space: Space, size: int, rng: np.random.Generator) -> FloatArray:
+    """Good designs have wide swings far down the flank and narrower ones near or across the peak."""
+    order = np.argsort(np.argsort(np.broadcast_to(space.max_swing, space.rings), kind="stable"), kind="stable")
+    roles = np.sort(rng.random((size, space.rings)), axis=1)[:, order]
+    ends = rng.uniform(0, 2, (size, 1)) * (1 - roles) - rng.uniform(0.5, 2.5, (size, 1)) * roles
+    narrow = np.minimum(space.range_l / space.rings * rng.uniform(0.8, 1.6, (size, 1)), space.max_swing)
+    if len(space.max_swing) == 1:
+        return np.hstack([ends, narrow * rng.uniform(1, 2, (size, 1))])
+    return np.hstack(
+        [ends, narrow * (space.max_swing / narrow) ** np.minimum(roles * rng.uniform(0.7, 2, (size, 1)), 1)]
+    )
+
+
+def _mutate(space: Space, parent: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """Two rings exchange roles, or one takes up the role of another, or one starts afresh."""
+    child = parent.copy()
+    roles = child.reshape(2, -1) if len(space.max_swing) > 1 else child[np.newaxis, :-1]
+    one, other = rng.choice(space.rings, 2, replace=False)
+    rings_differ = np.ptp(space.max_swing) > 0 or np.ndim(space.finesse) > 0
+    move = rng.integers(3 if rings_differ else 2)
+    if move == 0:
+        roles[:, one] = roles[:, other] * rng.normal(1, 0.1, len(roles))
+    elif move == 1:
+        roles[0, one] = rng.uniform(-3, 3)
+        roles[1:, one] = rng.uniform(0.2, 1) * space.max_swing.min()
+    else:
+        roles[:, [one, other]] = roles[:, [other, one]]
+    return child
+
+
+def _distinct_best(candidates: FloatArray, costs: FloatArray, most: int) -> FloatArray:
+    order = np.argsort(costs, kind="stable")
+    differs = np.append(True, costs[order[1:]] > costs[order[:-1]] * 1.002)
+    return candidates[order[differs][:most]]
+
+
+def _descend(space: Space, candidates: FloatArray, steps: int) -> tuple[FloatArray, FloatArray]:
+    """Levenberg-Marquardt on every candidate at once. Returns them with their mean squared residuals.
+
+    Each step is followed by a correction with the same matrix, which lets it follow a curved valley much further.
+    """
+    lower, upper = space.bounds()
+    fractions = chebyshev_fractions(min(2 * space.rings + 12, 40))
+    candidates = space.admit(candidates)
+    residuals, jacobians = _residuals(space, candidates, fractions)
+    costs = (residuals**2).mean(axis=1)
+    damping = np.full(len(candidates), 1.0)
+    eye = np.eye(len(lower))
+    for _ in range(steps):
+        downhill = -(residuals[:, np.newaxis, :] @ jacobians)[:, 0]
+        free = ~((candidates <= lower) & (downhill < 0) | (candidates >= upper) & (downhill > 0))
+        across = np.swapaxes(jacobians, 1, 2) * free[:, :, np.newaxis]
+        normal = across @ np.swapaxes(across, 1, 2)
+        floor = 1e-14 * np.trace(normal, axis1=1, axis2=2) + 1e-30
+        inverse = np.linalg.inv(normal + (damping + floor)[:, np.newaxis, np.newaxis] * eye)
+        trial, trial_residuals = candidates, residuals
+        for _ in range(2):
+            trial = np.clip(trial - (inverse @ (across @ trial_residuals[:, :, np.newaxis]))[:, :, 0], lower, upper)
+            trial_residuals, trial_jacobians = _residuals(space, trial, fractions)
+        trial_costs = (trial_residuals**2).mean(axis=1)
+        better = trial_costs < costs
+        candidates[better], costs[better] = trial[better], trial_costs[better]
+        residuals[better], jacobians[better] = trial_residuals[better], trial_jacobians[better]
+        damping *= np.where(better, 0.25, 5.0)
+    return candidates, costs
+
+
+def _residuals(space: Space, candidates: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The centred residuals and their Jacobians, and a last one that penalises too little light at I = L."""
+    log_y, jacobians = space.model(candidates, fractions)
+    residuals = log_y - space.range_l * fractions
+    residuals -= residuals.mean(axis=1, keepdims=True)
+    centred = jacobians - jacobians.mean(axis=1, keepdims=True)
+    if space.min_log_peak is None:
+        return residuals, centred
+    shortfall = math.sqrt(len(fractions)) * np.minimum(log_y[:, -1:] - space.min_log_peak, 0)
+    pull = math.sqrt(len(fractions)) * jacobians[:, -1:] * (shortfall < 0)[:, :, np.newaxis]
+    return np.hstack([residuals, shortfall]), np.concatenate([centred, pull], axis=1)

@@ -30,7 +30,7 @@ def log_line_and_slope(detuning: ArrayLike, finesse: ArrayLike = math.inf) -> tu
     square = offset * offset
     slope = -2 * offset / (1 + square)
     if step is not None:
-        slope = slope * np.cos(step * detuning) * (step / np.sin(step))
+        slope = slope * np.cos(step * np.asarray(detuning)) * (step / np.sin(step))
     return np.asarray(-np.log1p(square)), np.asarray(slope)
 
 

@@ -30,3 +30,7 @@ def logit_range(range_l: float) -> float:
     if not 0 < range_l <= MAX_RANGE_L:
         raise InputError(f"the range L is {range_l:g}. Give a number above 0 and at most {MAX_RANGE_L:g}; 8 is usual.")
     return float(range_l)
+
+
+def seed(value: int) -> int:
+    return count(value, "the seed", 2**63 - 1, least=0)

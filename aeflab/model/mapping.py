@@ -27,7 +27,7 @@ def check_logits(logits: ArrayLike) -> FloatArray:
         column = int(np.argmax(~(rows[row] < np.inf)))
         found = "NaN" if np.isnan(rows[row, column]) else "+inf"
         raise InputError(
-            f"logits, row {row + 1}, column {column + 1}: the value is {found}. Give a finite number, or -inf to mask it."
+            f"logits, row {row + 1}, column {column + 1}: it is {found}. Give a finite number, or -inf to mask it."
         )
     return rows
 

@@ -24,7 +24,7 @@ _ROUNDING = 1e-12
 
 def chebyshev_fractions(points: int) -> FloatArray:
     """Points of [0, 1] that crowd at the ends, as the ripples of a minimax error do."""
-    return (1 - np.cos(np.linspace(0, np.pi, points))) / 2
+    return np.asarray((1 - np.cos(np.linspace(0, np.pi, points))) / 2)
 
 
 _DENSE = chebyshev_fractions(321)

@@ -1,0 +1,104 @@
+"""What all the drivers share: connecting, recovering, options, and refusing bad values before they are sent."""
+
+import math
+from collections.abc import Iterable
+from typing import ClassVar
+
+from aeflab.bench.clock import wait_until
+from aeflab.bench.roles import Identity, Instrument, Link, Span
+from aeflab.errors import InputError, InstrumentError, LimitError
+from aeflab_drivers import replies
+from aeflab_drivers.wire import Dialect, Wire
+
+
+class Driver(Instrument):
+    """An instrument behind a ``Wire``. A subclass names its ``dialect``, and inherits from its role as well."""
+
+    dialect: ClassVar[Dialect]
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        self.wire = Wire(link, self.dialect)
+        self._serial: str | None = None
+        self._settled_at_s = 0.0
+        self.forget()
+
+    def learn(self, identity: Identity) -> None:
+        """Ask a newly connected instrument for its channels and spans."""
+
+    def forget(self) -> None:
+        """Drop whatever is assumed about the instrument's settings."""
+
+    def connect(self) -> Identity:
+        with self.wire.lock:
+            self.forget()
+            identity = self.wire.open()
+            if self._serial not in (None, identity.serial):
+                self.wire.close()
+                raise InstrumentError(
+                    f"{self.name}: {self.link.resource} was unit {self._serial} and is now unit {identity.serial}. "
+                    "Check the cables and the addresses, then start again."
+                )
+            self._serial = identity.serial
+            self.learn(identity)
+            return identity
+
+    def recover(self) -> None:
+        self.connect()
+
+    def close(self) -> None:
+        self.wire.close()
+
+    def check(self) -> None:
+        self.wire.set()
+
+    def wait_settled(self) -> None:
+        if (left_s := self._settled_at_s - self.clock.now()) > 0:
+            self.clock.sleep(left_s)
+
+    def settles_in(self, seconds: float) -> None:
+        self._settled_at_s = max(self._settled_at_s, self.clock.now() + seconds)
+
+    def wait_complete(self, timeout_s: float, poll_s: float, what: str) -> None:
+        """Wait on ``*OPC?``, whether it blocks or answers 0 meanwhile."""
+        wait_until(
+            self.clock,
+            lambda: self.wire.ask("*OPC?", replies.switch, busy_s=timeout_s),
+            timeout_s=timeout_s,
+            poll_s=poll_s,
+            failure=f"{self.name}: {what} does not settle. Check its front panel",
+        )
+
+    def require(self, value: float, span: Span, what: str, unit: str) -> float:
+        if not (math.isfinite(value) and value in span):
+            raise LimitError(
+                f"{self.name}: {what} of {value:.10g} {unit} is outside its range, "
+                f"{span.low:.10g} to {span.high:.10g} {unit}. Choose a value within it."
+            )
+        return float(value)
+
+    def require_channels(self, channels: Iterable[int]) -> None:
+        for channel in channels:
+            if channel not in self.channels:
+                known = self.channels
+                listed = f"{known[0]} to {known[-1]}" if len(known) > 4 else ", ".join(map(str, known))
+                raise LimitError(f"{self.name}: it has no channel {channel}, only {listed}. Correct the bench file.")
+
+    def number_option(self, key: str, default: float, span: Span) -> float:
+        value = self.link.options.get(key, default)
+        if isinstance(value, str | bool) or value not in span or (span.step == 1 and value != int(value)):
+            kind = "a whole number" if span.step == 1 else "a number"
+            raise InputError(
+                f"{self.name}: the option {key} should be {kind} from {span.low:g} to {span.high:g}, not {value!a}."
+            )
+        return value
+
+    def whole_option(self, key: str, default: int, low: int, high: int) -> int:
+        return int(self.number_option(key, default, Span(low, high, 1)))
+
+    def changed(self, what: str) -> InstrumentError:
+        """The error for a setting that is no longer what was sent. Nothing else that was assumed holds either."""
+        self.forget()
+        return InstrumentError(
+            f"{self.name}: {what}. It may have lost power, or somebody else is using it. Check it, then resume the run."
+        )

@@ -1,0 +1,45 @@
+"""Keysight's N7711A and N7714A sources: a laser on each port, set and held, with no sweeps."""
+
+from aeflab.bench.roles import Identity
+from aeflab.errors import InstrumentError
+from aeflab_drivers import keysight, replies
+from aeflab_drivers.keysight_laser import KeysightSource
+from aeflab_drivers.wire import RefusedError
+
+
+class KeysightN7714A(KeysightSource):
+    dialect = keysight.lightwave("a Keysight N7714A source", r"N771[14]A")
+    tuning_timeout_s = 60.0
+    tuning_poll_s = 0.25
+
+    def learn(self, identity: Identity) -> None:
+        self.channels = (1, 2, 3, 4) if "14" in identity.model else (1,)
+        super().learn(identity)
+
+    def set_wavelength_nm(self, channel: int, wavelength_nm: float) -> None:
+        source = self._source(channel)
+        self.require(wavelength_nm, self.wavelength_span_nm, "a wavelength", "nm")
+        with self.wire.lock:
+            if not self.wire.ask(f"{source}:WAV:AUTO?", replies.switch):
+                self._leave_grid(channel)
+            # A retune darkens the port for many seconds, even one to the same wavelength.
+            elif abs(self.wavelength_nm(channel) - wavelength_nm) < 5e-5:
+                self._wavelengths_nm[channel] = wavelength_nm
+                return
+            super().set_wavelength_nm(channel, wavelength_nm)
+
+    def _leave_grid(self, channel: int) -> None:
+        command = f"{self._source(channel)}:WAV:AUTO ON"
+        try:
+            self.wire.set(command)
+        except RefusedError:
+            if not self.output(channel):
+                raise
+            # Some units change mode only while the port is off.
+            self.set_output(channel, False)
+            try:
+                self.wire.set(command)
+                self.set_output(channel, True)
+            except InstrumentError:
+                self._outputs[channel] = True
+                raise

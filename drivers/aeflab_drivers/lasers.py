@@ -1,0 +1,80 @@
+"""What the laser drivers share: remembering what was set, and planning and checking a sweep."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aeflab.arrays import FloatArray
+from aeflab.bench.roles import Laser, Span
+from aeflab.errors import InputError
+from aeflab_drivers.base import Driver
+
+RESOLUTION_NM = 1e-4
+WARM_UP_S = 1.0
+SWEEP_OVERHEAD_S = 30.0
+"""The most that a laser may take, beyond the sweep itself, to reach the start and to come to rest."""
+
+_WAVELENGTH_TOLERANCE_NM = 0.001
+_LOG_TOLERANCE_NM = 0.1
+
+
+@dataclass(frozen=True)
+class Sweep:
+    start_nm: float
+    stop_nm: float
+    step_nm: float
+    speed_nm_per_s: float
+    points: int
+
+    @property
+    def duration_s(self) -> float:
+        return (self.stop_nm - self.start_nm) / self.speed_nm_per_s
+
+    def checked_log(self, wavelengths_nm: FloatArray) -> FloatArray:
+        nominal_nm = self.start_nm + self.step_nm * np.arange(self.points)
+        if not np.all(np.abs(wavelengths_nm - nominal_nm) <= _LOG_TOLERANCE_NM + self.step_nm):
+            raise ValueError("wavelengths that are not those of the sweep")
+        return wavelengths_nm
+
+
+def speeds_to_try(speeds_nm_per_s: Sequence[float], step_nm: float, period_s: float) -> list[float]:
+    """Those that leave ``period_s`` between triggers, fastest first, or else all of them, slowest first."""
+    slow_enough = [speed for speed in speeds_nm_per_s if step_nm / speed >= period_s * (1 - 1e-9)]
+    return sorted(slow_enough, reverse=True) or sorted(speeds_nm_per_s)
+
+
+class LaserDriver(Driver, Laser):
+    _sweep: Sweep | None = None
+
+    def forget(self) -> None:
+        self._outputs: dict[int, bool] = {}
+        self._wavelengths_nm: dict[int, float] = {}
+        self._known_idle = False
+        self._moving = True
+
+    def check(self) -> None:
+        with self.wire.lock:
+            super().check()
+            for channel, on in self._outputs.items():
+                if self.output(channel) != on:
+                    cause = "its light has gone off (is the interlock closed?)" if on else "its light has come on"
+                    raise self.changed(cause)
+            for channel, sent_nm in ({} if self._moving else self._wavelengths_nm).items():
+                if abs((now_nm := self.wavelength_nm(channel)) - sent_nm) > _WAVELENGTH_TOLERANCE_NM:
+                    raise self.changed(f"it was set to {sent_nm:.4f} nm and is now at {now_nm:.4f} nm")
+
+    def _require_sweep(self, start_nm: float, stop_nm: float, step_nm: float, period_s: float) -> float:
+        """Check the arguments of ``prepare_sweep``, and return the step on the laser's own grid."""
+        self._sweep = None
+        self.require(start_nm, self.wavelength_span_nm, "a sweep's start", "nm")
+        self.require(stop_nm, Span(start_nm + RESOLUTION_NM, self.wavelength_span_nm.high), "a sweep's end", "nm")
+        steps = Span(RESOLUTION_NM, round(stop_nm - start_nm, 4))
+        self.require(round(step_nm, 9), steps, "a sweep's step", "nm")
+        self.require(period_s, Span(0.0, 1e6), "a trigger period", "s")
+        return round(step_nm, 4)
+
+    def _prepared(self) -> Sweep:
+        if self._sweep is None:
+            raise InputError(f"{self.name}: no sweep is prepared. Call prepare_sweep first.")
+        return self._sweep

@@ -1,0 +1,312 @@
+"""Questions and answers over one connection, kept in step whatever goes wrong.
+
+The wire counts as out of step from the moment that a question is written until its answer has been read and
+understood. One that is out of step reconnects, asks for the identity, and drops all that comes before the answer.
+An instrument answers in order, so the only late replies that can follow are to earlier questions for the identity,
+and those are known on sight.
+"""
+
+import logging
+import re
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from aeflab.arrays import FloatArray
+from aeflab.bench.backend import Connection, LineSettings
+from aeflab.bench.roles import Identity, Link
+from aeflab.errors import InstrumentError, LinkError, LinkTimeoutError
+from aeflab_drivers import replies
+
+_T = TypeVar("_T")
+Command = str | bytes
+
+_log = logging.getLogger("aeflab.drivers")
+_MAX_QUEUED_ERRORS = 64
+_MAX_BLOCK_BYTES = 64 << 20
+_SLOWEST_BYTES_PER_S = 100e3
+_DIAGNOSIS_TIMEOUT_S = 0.3
+_CHECK_THE_LINK = "Check its power, its cable and its address, and that no other program is talking to it."
+
+
+class RefusedError(InstrumentError):
+    """The instrument understood the exchange, and answered with an error."""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a family of instruments frames its messages, and how it is told from any other."""
+
+    family: str
+    identity: re.Pattern[str]
+    """Matches the end of the identity and of no other reply. Groups: model, serial, and perhaps vendor and firmware."""
+    vendor: str = ""
+    identity_query: str = "*IDN?"
+    terminator: bytes = b"\n"
+    baud_rate: int = 9600
+    error_query: str | None = "SYST:ERR?"
+    parse_error: Callable[[str], tuple[int, str]] = replies.coded
+    terminated_blocks: bool = True
+    alarm: Callable[[str], InstrumentError | None] | None = None
+    """For an instrument that sends errors unprompted: the error that a line stands for, if it is one."""
+
+
+def scpi_identity(vendor: str, model: str) -> re.Pattern[str]:
+    """The usual four fields, given patterns for the first two."""
+    fields = rf"(?P<vendor>{vendor}), *(?P<model>{model}), *(?P<serial>[^,]+), *(?P<firmware>[ -~]+)$"
+    return re.compile(fields, re.IGNORECASE)
+
+
+class Wire:
+    """``busy_s`` is the bench time that the instrument may need before it answers, on top of the link's timeout."""
+
+    def __init__(self, link: Link, dialect: Dialect) -> None:
+        self.lock = threading.RLock()
+        self._link = link
+        self._dialect = dialect
+        self._connection: Connection | None = None
+        self._wanted = False
+        self._in_step = False
+        self._begun: tuple[str, Callable[[], object]] | None = None
+        self._timeout_s = link.timeout_s
+        # On GPIB, USB and VXI-11 a write is one message, so commands cannot share it.
+        self._is_stream = not re.match(r"(?i)GPIB|USB|TCPIP(?!.*::SOCKET$)", link.resource.strip())
+
+    def open(self) -> Identity:
+        """Connect, or connect again, and empty the error queue."""
+        with self.lock:
+            self._wanted, self._in_step = True, False
+            try:
+                identity = self._resynchronise(self._link.timeout_s)
+                self._in_step = False
+                # A damaged serial number still looks like one, but not the same one twice.
+                if self._identify() != identity:
+                    raise self.nonsense(self._dialect.identity_query, "two different identities")
+                self._in_step = True
+                self._discard_errors()
+            except BaseException:
+                self._release()
+                raise
+            return identity
+
+    def close(self, farewell: str | None = None) -> None:
+        with self.lock:
+            if farewell and self._in_step:
+                with suppress(InstrumentError):
+                    self._write([farewell])
+            self._wanted = False
+            self._release()
+
+    def set(self, *commands: Command) -> None:
+        """Send commands, and raise ``RefusedError`` if the error queue then holds anything."""
+        with self.lock:
+            if errors := self._errors(commands):
+                shown = f"after {_show(commands)}, it" if commands else "it"
+                raise RefusedError(
+                    f"{self._link.name}: {shown} reports {'; '.join(errors[:3])}. "
+                    "Look the code up in its manual, and check its front panel."
+                )
+
+    def ask(self, query: str, parse: Callable[[str], _T], *, after: Sequence[Command] = (), busy_s: float = 0.0) -> _T:
+        """Send the commands in ``after`` and then a question, and return its answer as ``parse`` reads it."""
+        return self.exchange(query, lambda: parse(self.read_line()), after=after, busy_s=busy_s)
+
+    def ask_array(self, query: str, dtype: str, count: int, *, busy_s: float = 0.0) -> FloatArray:
+        return self.exchange(query, lambda: self.read_array(dtype, count), busy_s=busy_s)
+
+    def exchange(self, query: str, read: Callable[[], _T], *, after: Sequence[Command] = (), busy_s: float = 0.0) -> _T:
+        """Send a question, or take up the one that ``begin`` sent. ``read`` raises ``ValueError`` for a bad reply."""
+        with self.lock:
+            try:
+                if self._begun is None or self._begun[0] != query or after:
+                    self._send([*after, query])
+                return self._receive(query, read, busy_s)
+            except LinkTimeoutError as error:
+                cause = self._diagnose() if query != self._dialect.error_query else ""
+                raise LinkTimeoutError(f"{error} {cause}".strip()) from error
+
+    def begin(self, query: str, read: Callable[[], object], *, busy_s: float = 0.0) -> None:
+        """Send a question whose answer a later ``exchange`` collects. Any other question discards that answer."""
+        with self.lock:
+            self._send([query])
+            self._begun = (query, lambda: self._receive(query, read, busy_s))
+
+    def discard_begun(self) -> None:
+        with self.lock:
+            if self._begun is not None:
+                self._begun[1]()
+
+    def write(self, *commands: Command) -> None:
+        """For use inside the ``read`` of an exchange."""
+        self._write(commands)
+
+    def read_line(self, *, identity_too: bool = False) -> str:
+        """For use inside the ``read`` of an exchange."""
+        for _ in range(_MAX_QUEUED_ERRORS):
+            line = self._line(self._timeout_s)
+            if self._dialect.alarm and (alarm := self._dialect.alarm(line)):
+                raise alarm
+            if identity_too or not self._dialect.identity.search(line):
+                return line
+        raise ValueError("its identity, over and over")
+
+    def read_byte(self) -> bytes:
+        return self._open_connection.read_exactly(1, self._timeout_s)
+
+    def read_block(self) -> bytes:
+        """A definite-length block. Its payload can hold any byte, so only the header says where it ends."""
+        connection, terminator = self._open_connection, self._dialect.terminator
+        while (first := self.read_byte()) != b"#":
+            if first.isspace():
+                raise ValueError("an empty line")
+            line = (first + connection.read_until(terminator, self._timeout_s)).decode("latin-1").strip()
+            if not self._dialect.identity.search(line):
+                raise ValueError(line)
+        width = self.read_byte()
+        digits = connection.read_exactly(int(width), self._timeout_s) if width in b"123456789" else b""
+        if not digits.isdigit() or int(digits) > _MAX_BLOCK_BYTES:
+            raise ValueError("a block with a damaged header")
+        payload = connection.read_exactly(int(digits), self._timeout_s + int(digits) / _SLOWEST_BYTES_PER_S)
+        if self._dialect.terminated_blocks and connection.read_until(terminator, self._timeout_s).strip(b"\r\n"):
+            raise ValueError("a block that is longer than its header says")
+        return payload
+
+    def read_array(self, dtype: str, count: int) -> FloatArray:
+        payload = self.read_block()
+        if len(payload) != count * np.dtype(dtype).itemsize:
+            raise ValueError(f"{len(payload)} bytes for {count} values")
+        with np.errstate(invalid="ignore"):
+            return np.frombuffer(payload, dtype).astype(np.float64)
+
+    def nonsense(self, query: str, reply: str) -> LinkError:
+        self._in_step = False
+        return LinkError(
+            f"{self._link.name}: the reply to {_show([query])} makes no sense ({reply[:60]!a}). {_CHECK_THE_LINK}"
+        )
+
+    @property
+    def _open_connection(self) -> Connection:
+        if self._connection is None:
+            raise LinkError("it is not connected")
+        return self._connection
+
+    def _send(self, commands: Sequence[Command]) -> None:
+        self.discard_begun()
+        if not self._in_step:
+            self._resynchronise(self._link.timeout_s)
+            self._discard_errors()
+        self._in_step = False
+        try:
+            self._write(commands)
+        except LinkError as error:
+            raise self._explained(error, commands[-1]) from error
+
+    def _write(self, commands: Sequence[Command]) -> None:
+        end = self._dialect.terminator
+        lines = [(command.encode("ascii") if isinstance(command, str) else command) + end for command in commands]
+        for message in [b"".join(lines)] if self._is_stream else lines:
+            self._open_connection.write(message)
+
+    def _receive(self, query: str, read: Callable[[], _T], busy_s: float) -> _T:
+        self._begun = None
+        self._timeout_s = self._link.timeout_s + busy_s / self._link.clock.speed
+        try:
+            answer = read()
+        except ValueError as error:
+            raise self.nonsense(query, str(error)) from None
+        except InstrumentError as error:
+            raise self._explained(error, query) from error
+        self._in_step = True
+        return answer
+
+    def _line(self, timeout_s: float) -> str:
+        return self._open_connection.read_until(self._dialect.terminator, timeout_s).decode("latin-1").strip(" \r\n")
+
+    def _explained(self, error: InstrumentError, query: Command) -> InstrumentError:
+        where, cause = f"{self._link.name} at {self._link.resource}", str(error).rstrip(".")
+        if isinstance(error, LinkTimeoutError):
+            return LinkTimeoutError(f"{where}: no whole reply to {_show([query])} came in time. {_CHECK_THE_LINK}")
+        if isinstance(error, LinkError):
+            return LinkError(f"{where}: {cause}. {_CHECK_THE_LINK}")
+        return type(error)(f"{self._link.name}: {cause}.")
+
+    def _resynchronise(self, timeout_s: float) -> Identity:
+        if not self._wanted:
+            raise LinkError(f"{self._link.name}: it is not connected. Connect it first.")
+        self._begun, self._timeout_s = None, timeout_s
+        try:
+            if self._connection is None:
+                settings = LineSettings(self._link.baud_rate or self._dialect.baud_rate, self._link.timeout_s)
+                self._connection = self._link.backend.open(self._link.resource, settings)
+            else:
+                self._connection.reopen()
+        except LinkError as error:
+            raise LinkError(str(self._explained(LinkError(str(error)), ""))) from error
+        identity = self._identify()
+        self._in_step = True
+        return identity
+
+    def _identify(self) -> Identity:
+        dialect, last = self._dialect, ""
+        deadline = time.monotonic() + self._timeout_s
+        try:
+            self._write([dialect.identity_query])
+            while not (match := dialect.identity.search(line := self._line(self._timeout_s))):
+                last = line or last
+                if time.monotonic() > deadline:
+                    raise LinkTimeoutError("it never stops talking")
+        except LinkError as error:
+            if last and isinstance(error, LinkTimeoutError):
+                raise LinkError(
+                    f"{self._link.name}: {self._link.resource} answers {last[:80]!a}, which is not the identity of "
+                    f"{dialect.family}. Check the resource, the driver and any baud rate in the bench file."
+                ) from error
+            raise self._explained(error, dialect.identity_query) from error
+        fields = {"vendor": dialect.vendor} | {key: text.strip() for key, text in match.groupdict("").items()}
+        return Identity(**fields)
+
+    def _errors(self, commands: Sequence[Command] = ()) -> list[str]:
+        errors: list[str] = []
+        query = self._dialect.error_query
+        while query is not None and len(errors) < _MAX_QUEUED_ERRORS:
+            code, text = self.ask(query, self._dialect.parse_error, after=() if errors else commands)
+            if code == 0:
+                break
+            errors.append(f"error {code} ({text[:200]!a})" if text else f"error {code}")
+        return errors
+
+    def _discard_errors(self) -> None:
+        if errors := self._errors():
+            _log.info("%s: cleared from its queue: %s", self._link.name, "; ".join(errors[:3]))
+
+    def _diagnose(self) -> str:
+        """A question that the instrument refuses gets no reply at all: only the error queue says why."""
+        if self._dialect.error_query is not None:
+            with suppress(InstrumentError):
+                self._resynchronise(min(self._link.timeout_s, _DIAGNOSIS_TIMEOUT_S))
+                if errors := self._errors():
+                    return f"It then reported {'; '.join(errors[:3])}."
+        return ""
+
+    def _release(self) -> None:
+        connection, self._connection = self._connection, None
+        self._in_step, self._begun = False, None
+        if connection is not None:
+            with suppress(InstrumentError, OSError):
+                connection.close()
+
+
+def block(values: FloatArray, dtype: str) -> bytes:
+    payload = values.astype(dtype).tobytes()
+    length = str(len(payload))
+    return f"#{len(length)}{length}".encode("ascii") + payload
+
+
+def _show(commands: Sequence[Command]) -> str:
+    shown = [command if isinstance(command, str) else command.partition(b"#")[0].decode() for command in commands[:3]]
+    return "'" + "; ".join(shown)[:120] + ("; ...'" if len(commands) > 3 else "'")

@@ -1,3 +1,32 @@
 """Characterise, calibrate and run a microring cascade that approximates an exponential."""
 
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from aeflab.bench.benchfile import load_bench
+    from aeflab.bench.station import Bench, open_bench
+    from aeflab.records.calibration import Calibration, load_calibration
+    from aeflab.records.logits import read_logits
+    from aeflab.records.runs import open_run
+
 __version__ = "0.1.0"
+__all__ = ["Bench", "Calibration", "load_bench", "load_calibration", "open_bench", "open_run", "read_logits"]
+
+# Loaded on first use, so that the command line can print its help without them.
+_MODULES = {
+    "Bench": "bench.station",
+    "Calibration": "records.calibration",
+    "load_bench": "bench.benchfile",
+    "load_calibration": "records.calibration",
+    "open_bench": "bench.station",
+    "open_run": "records.runs",
+    "read_logits": "records.logits",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'aeflab' has no attribute '{name}'")
+        return getattr(importlib.import_module(f"aeflab.{_MODULES[name]}"), name)

@@ -22,7 +22,11 @@ class BenchBusyError(AeflabError):
 
 
 class InstrumentError(AeflabError):
-    """An instrument reported a fault, or is not in the state that it was put in."""
+    """An instrument reported a fault, or did not do what it was told."""
+
+
+class StateLostError(InstrumentError):
+    """An instrument is no longer as it was set, so asking again cannot help and recent readings are in doubt."""
 
 
 class LinkError(InstrumentError):

@@ -117,6 +117,7 @@ class ChipConfig(Section):
     heater_slow_s: Positive = 2.0
     heater_slow_fraction: NonNegative = Field(0.1, lt=1)
     thermal_pm_per_k: Positive = 25.0
+    temperature_controlled: bool = True
     temperature_c: Number = 25.0
     temperature_tolerance_k: Positive = 0.01
     temperature_hold_s: NonNegative = 60.0

@@ -44,6 +44,10 @@ def wiring_problems(config: BenchConfig) -> Iterator[Problem]:
     yield from _instrument_problems(config, roles)
     yield from _port_problems(config, roles)
     yield from _topology_problems(config.chip)
+    stages = [name for name, role in roles.items() if role == "tec"]
+    if config.chip.temperature_controlled and len(stages) != 1 and len(roles) == len(config.instruments):
+        advice = "Add a tec, or set chip.temperature_controlled to no" if not stages else "Keep the chip's own"
+        yield ("instruments",), f"the stage needs one temperature controller, and there are {len(stages)}. {advice}"
     limits, temperature_c = config.limits, config.chip.temperature_c
     if not limits.temperature_min_c <= temperature_c <= limits.temperature_max_c:
         span = f"{limits.temperature_min_c:g} to {limits.temperature_max_c:g} C"

@@ -73,7 +73,9 @@ def parse_document(text: str, name: str) -> Document:
         _check_size(text, name)
         root = yaml.compose(text, _Loader)
         if not isinstance(root, yaml.MappingNode):
-            raise InputError(f"{name}: this should be a YAML file of 'key: value' lines. Check that it is the right one.")
+            raise InputError(
+                f"{name}: this should be a YAML file of 'key: value' lines. Check that it is the right one."
+            )
         lines: dict[Location, int] = {}
         _index(root, (), lines, name)
         return Document(name, yaml.constructor.SafeConstructor().construct_document(root), lines)

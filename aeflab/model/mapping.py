@@ -32,6 +32,12 @@ def check_logits(logits: ArrayLike) -> FloatArray:
     return rows
 
 
+def check_tail(tail: str) -> Tail:
+    if tail not in ("drop", "clamp"):
+        raise InputError(f"the tail is {tail!r}. Choose drop or clamp.")
+    return "drop" if tail == "drop" else "clamp"
+
+
 def exact_softmax(logits: ArrayLike, axis: int = -1) -> FloatArray:
     """Softmax in double precision. Masked entries get 0."""
     weights = np.exp(below_maximum(np.asarray(logits, dtype=np.float64), axis))
@@ -52,8 +58,7 @@ def control_levels(row: ArrayLike, range_l: float, tail: Tail) -> tuple[IntArray
     Masked entries are never sent.
     """
     checks.logit_range(range_l)
-    if tail not in ("drop", "clamp"):
-        raise InputError(f"the tail is {tail!r}. Choose drop or clamp.")
+    check_tail(tail)
     rows = check_logits(row)
     if len(rows) != 1:
         raise InputError(f"control levels are worked out for one row, not {len(rows)}. Pass each row in turn.")

@@ -17,9 +17,11 @@ Model = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
 
 # A log error so far under any meter's noise that a smaller one is not worth the time.
 NEGLIGIBLE_ERROR = 1e-7
-# SLSQP meets a constraint only to rounding, so it is given limits that are this much tighter.
-_MARGIN = 1e-7
+# SLSQP meets a non-linear limit only to its tolerance, so it is given one that is this much tighter.
+_MARGIN = 2e-6
 _ROUNDING = 1e-12
+# The most that a first step may change ln T by.
+_LONG_STEP, _SHORT_STEP = 0.3, 0.003
 
 
 def chebyshev_fractions(points: int) -> FloatArray:
@@ -48,7 +50,7 @@ class Problem:
         rows, limits = [eye, -eye], [self.upper, -self.lower]
         if self.rows is not None and self.limits is not None:
             rows.append(self.rows)
-            limits.append(self.limits - _MARGIN * np.abs(self.limits))
+            limits.append(self.limits * (1 - 1e-9 * np.sign(self.limits)))
         finite = np.isfinite(np.concatenate(limits))
         return np.vstack(rows)[finite], np.concatenate(limits)[finite]
 
@@ -76,12 +78,17 @@ def solve(problem: Problem, start: FloatArray, *, rounds: int = 4, steps: int = 
     for _ in range(rounds):
         if best_error < NEGLIGIBLE_ERROR:
             break
-        current, promised, converged = _solve_on(np.union1d(grid, turns), problem, current, steps)
+        fractions = np.union1d(grid, turns)
+        current, promised, converged = _solve_on(fractions, problem, current, steps, _LONG_STEP)
+        if not converged:
+            # Stopped in mid-stride, SLSQP may be outside its non-linear limits. Short steps bring it back.
+            current = _solve_on(fractions, problem, current, 5, _SHORT_STEP)[0]
         error, new_turns = problem.judge(current)
         turns = np.concatenate([new_turns[: len(grid)], turns[: len(new_turns)]])
+        stalled = not converged and 0.998 * best_error < error <= best_error < np.inf
         if error < best_error:
             best, best_error = current, error
-        if converged and error < promised * (1 + 1e-4):
+        if stalled or (converged and error < promised * (1 + 1e-4)):
             break
         if not converged and error > 2 * best_error:
             current = best
@@ -141,25 +148,27 @@ def _turning_points(residual: FloatArray) -> tuple[FloatArray, FloatArray]:
     return (1 - np.cos(np.pi * (at + 1 + shift) / (len(residual) - 1))) / 2, heights
 
 
-def _step_basis(jacobian: FloatArray, error: float) -> FloatArray:
+def _step_basis(jacobian: FloatArray, error: float, reach: float) -> FloatArray:
     """Directions in which a unit step changes the residual by about its own size.
 
     The rings can stand in for one another, so the raw problem is too ill-conditioned for SLSQP.
     """
     centred = (jacobian - jacobian.mean(axis=0)) / np.sqrt(len(jacobian))
     strengths, directions = np.linalg.eigh(centred.T @ centred)
-    longest = 0.3 / max(float(np.abs(jacobian).max()), _ROUNDING)
+    longest = reach / max(float(np.abs(jacobian).max()), _ROUNDING)
     return np.asarray(directions / np.sqrt(np.abs(strengths) / error**2 + longest**-2))
 
 
-def _solve_on(fractions: FloatArray, problem: Problem, start: FloatArray, steps: int) -> tuple[FloatArray, float, bool]:
+def _solve_on(
+    fractions: FloatArray, problem: Problem, start: FloatArray, steps: int, reach: float
+) -> tuple[FloatArray, float, bool]:
     """SLSQP on (step, offset, bound): minimise the bound on ``|residual - offset|``, in units of the start's error."""
     target = problem.range_l * fractions
     log_y, jacobian = problem.model(start, fractions)
     if not (np.isfinite(log_y).all() and np.isfinite(jacobian).all()):
         return start, np.inf, False
     error = max(float(np.ptp(log_y - target)) / 2, _ROUNDING)
-    basis = _step_basis(jacobian, error)
+    basis = _step_basis(jacobian, error, reach)
     rows, limits = problem.inequalities()
     size, points = len(start), len(fractions)
     # One row for each side of each point, then the linear limits, then the peak.
@@ -203,7 +212,7 @@ def _solve_on(fractions: FloatArray, problem: Problem, start: FloatArray, steps:
         jac=lambda z: last.copy(),
         method="SLSQP",
         constraints={"type": "ineq", "fun": constraints, "jac": constraint_normals},
-        options={"maxiter": steps, "ftol": 1e-7},
+        options={"maxiter": steps, "ftol": 1e-6},
     )
     if not np.isfinite(found.x).all():
         return start, np.inf, False

@@ -14,6 +14,7 @@ from aeflab.model.cascade import log_line, log_line_and_slope
 from aeflab.model.minimax import NEGLIGIBLE_ERROR, Problem, chebyshev_fractions
 
 MIN_SWING = 1e-3
+_PENALTY = 300.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def search(space: Space, keep: int, effort: int = 1) -> FloatArray:
     """The ``keep`` most promising distinct candidates, best first. The work is fixed, so the answer repeats."""
     rng = np.random.default_rng(0)
     size = effort * int(np.clip(240 // space.rings, 6, 48))
-    candidates, costs = _descend(space, _random_candidates(space, size, rng), 40)
+    candidates, costs = _descend(space, space.admit(_random_candidates(space, size, rng)), 40)
     for _ in range(3):
         parents = _distinct_best(candidates, costs, max(size // 8, 2))
         if costs.min() < NEGLIGIBLE_ERROR**2:
@@ -115,38 +116,44 @@ def _descend(space: Space, candidates: FloatArray, steps: int) -> tuple[FloatArr
     """
     lower, upper = space.bounds()
     fractions = chebyshev_fractions(min(2 * space.rings + 12, 40))
-    candidates = space.admit(candidates)
+    candidates = np.clip(candidates, lower, upper)
     residuals, jacobians = _residuals(space, candidates, fractions)
-    costs = (residuals**2).mean(axis=1)
     damping = np.full(len(candidates), 1.0)
-    eye = np.eye(len(lower))
     for _ in range(steps):
-        downhill = -(residuals[:, np.newaxis, :] @ jacobians)[:, 0]
-        free = ~((candidates <= lower) & (downhill < 0) | (candidates >= upper) & (downhill > 0))
-        across = np.swapaxes(jacobians, 1, 2) * free[:, :, np.newaxis]
-        normal = across @ np.swapaxes(across, 1, 2)
+        weights = _weights(residuals)
+        across = np.swapaxes(jacobians, 1, 2) * weights[:, np.newaxis, :]
+        uphill = (across @ residuals[:, :, np.newaxis])[:, :, 0]
+        free = ~((candidates <= lower) & (uphill > 0) | (candidates >= upper) & (uphill < 0))
+        across *= free[:, :, np.newaxis]
+        normal = across @ jacobians * free[:, np.newaxis, :]
         floor = 1e-14 * np.trace(normal, axis1=1, axis2=2) + 1e-30
-        inverse = np.linalg.inv(normal + (damping + floor)[:, np.newaxis, np.newaxis] * eye)
+        inverse = np.linalg.inv(normal + (damping + floor)[:, np.newaxis, np.newaxis] * np.eye(len(lower)))
         trial, trial_residuals = candidates, residuals
         for _ in range(2):
             trial = np.clip(trial - (inverse @ (across @ trial_residuals[:, :, np.newaxis]))[:, :, 0], lower, upper)
             trial_residuals, trial_jacobians = _residuals(space, trial, fractions)
-        trial_costs = (trial_residuals**2).mean(axis=1)
-        better = trial_costs < costs
-        candidates[better], costs[better] = trial[better], trial_costs[better]
-        residuals[better], jacobians[better] = trial_residuals[better], trial_jacobians[better]
+        better = (weights * (trial_residuals**2 - residuals**2)).sum(axis=1) < 0
+        candidates[better], residuals[better] = trial[better], trial_residuals[better]
+        jacobians[better] = trial_jacobians[better]
         damping *= np.where(better, 0.25, 5.0)
-    return candidates, costs
+    # Crossing the limit on loss buys about this much, which must not count in a candidate's favour.
+    return candidates, (residuals[:, :-1] ** 2).mean(axis=1) * np.exp(np.minimum(-6 * residuals[:, -1], 100))
+
+
+def _weights(residuals: FloatArray) -> FloatArray:
+    """The penalty on lost light keeps in step with the error. A stiffer one would stall the descent at the limit."""
+    weights = np.ones_like(residuals)
+    weights[:, -1] = np.clip(_PENALTY * (residuals[:, :-1] ** 2).sum(axis=1), 1e-8, residuals.shape[1])
+    return weights
 
 
 def _residuals(space: Space, candidates: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The centred residuals and their Jacobians, and a last one that penalises too little light at I = L."""
-    log_y, jacobians = space.model(candidates, fractions)
-    residuals = log_y - space.range_l * fractions
-    residuals -= residuals.mean(axis=1, keepdims=True)
-    centred = jacobians - jacobians.mean(axis=1, keepdims=True)
-    if space.min_log_peak is None:
-        return residuals, centred
-    shortfall = math.sqrt(len(fractions)) * np.minimum(log_y[:, -1:] - space.min_log_peak, 0)
-    pull = math.sqrt(len(fractions)) * jacobians[:, -1:] * (shortfall < 0)[:, :, np.newaxis]
-    return np.hstack([residuals, shortfall]), np.concatenate([centred, pull], axis=1)
+    """The centred residuals and their Jacobians, and a last one for the light that is missing at I = L."""
+    log_y, jacobians = space.model(candidates, np.append(fractions, 1.0))
+    least_peak = -math.inf if space.min_log_peak is None else space.min_log_peak
+    residuals = log_y - np.append(space.range_l * fractions, least_peak)
+    residuals[:, :-1] -= residuals[:, :-1].mean(axis=1, keepdims=True)
+    jacobians[:, :-1] -= jacobians[:, :-1].mean(axis=1, keepdims=True)
+    bright = residuals[:, -1] >= 0
+    residuals[bright, -1], jacobians[bright, -1] = 0, 0
+    return residuals, jacobians

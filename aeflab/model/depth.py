@@ -1,0 +1,107 @@
+"""How many rings a cascade needs: the paper's rules of thumb, and the answer from fits."""
+
+import functools
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+
+from aeflab.errors import DesignError
+from aeflab.model import checks
+from aeflab.model.design import Design, Family, design_cascade, most_rings
+
+KAPPA = 0.07
+# Under this the search stops telling designs apart.
+LEAST_ERROR = 1e-6
+
+
+def flank_start(rings: int, range_l: float, max_slope: float = math.inf) -> tuple[float, float]:
+    """The paper's first guess (a, b): the middle of the range on the half-maximum point, and N b = 1 if b may be."""
+    slope = min(1 / checks.count(rings, "the number of rings", 10**9), _slope_limit(max_slope))
+    return -1 - slope * checks.logit_range(range_l) / 2, slope
+
+
+def slope_sum(design: Design) -> float:
+    """The paper's N b. No ring's ln T rises faster than its b, so a cascade follows exp(I) only if this reaches 1."""
+    return math.fsum(design.b)
+
+
+def depth_estimate(range_l: float, max_error: float, max_slope: float = math.inf) -> int:
+    """The paper's estimate for identical rings. It can fall short, so confirm it with :func:`fewest_rings`."""
+    by_error = KAPPA * checks.logit_range(range_l) ** 1.5 / math.sqrt(_log_error(max_error))
+    return max(math.ceil(max(by_error, 1 / _slope_limit(max_slope))), 1)
+
+
+def screening_bound(range_l: float, max_error: float, slope: float) -> int:
+    """The paper's conservative N_safe for identical rings of slope b. It is far more than a fit needs."""
+    checks.within(slope, "the slope b", 1e-12, 1e12)
+    return math.ceil((checks.logit_range(range_l) ** 2 / 4 + 1 / (2 * slope**2)) / _log_error(max_error))
+
+
+def fewest_rings(
+    max_error: float,
+    range_l: float,
+    family: Family,
+    *,
+    max_swing: float | None = None,
+    finesse: float = math.inf,
+    max_flank_loss_db: float | None = None,
+) -> Design:
+    """The shallowest design whose max relative error is at most ``max_error``, or DesignError if none is found."""
+    most = most_rings(family)
+    least = _least_by_slope(checks.logit_range(range_l), _log_error(max_error), max_swing, most)
+
+    @functools.cache
+    def fit(rings: int) -> Design:
+        return design_cascade(
+            rings, range_l, family, max_swing=max_swing, finesse=finesse, max_flank_loss_db=max_flank_loss_db
+        )
+
+    def meets(rings: int) -> bool:
+        return fit(rings).max_rel_error <= max_error
+
+    def no_need_to_go_deeper(rings: int) -> bool:
+        # Rings that must share a slope cannot idle, so under a cap on loss their error falls and then rises again.
+        past_best = family != "per-ring" and max_flank_loss_db is not None and rings < most
+        return meets(rings) or (past_best and fit(rings + 1).max_rel_error > fit(rings).max_rel_error)
+
+    rings = _first(no_need_to_go_deeper, least, most)
+    if not meets(rings):
+        raise DesignError(
+            f"no {family} design of up to {most} rings reaches an error of {max_error:g} at L = {range_l:g}; "
+            f"{rings} rings give {fit(rings).max_rel_error:.3g}. "
+            "Accept more error, shorten the range, or loosen a limit."
+        )
+    return fit(rings)
+
+
+def _first(holds: Callable[[int], bool], least: int, most: int) -> int:
+    """The first count at which ``holds``, else ``most``. Shallow fits are cheaper and likelier, so they come first."""
+    for stop in (least + 3, least + 11, most):
+        stop = min(stop, most)
+        if holds(stop):
+            return least + bisect_left(range(least, stop), True, key=holds)
+        least = min(stop + 1, most)
+    return most
+
+
+def _least_by_slope(range_l: float, log_error: float, max_swing: float | None, most: int) -> int:
+    """A ring's ln T changes by no more than its swing, and the cascade's must change by L, give or take 2 E."""
+    if max_swing is None or max_swing == math.inf:
+        return 1
+    least = (range_l - 2 * log_error) / checks.positive(max_swing, "the largest swing")
+    if least > most:
+        raise DesignError(
+            f"a swing of {max_swing:g} half-widths needs at least {least:.0f} rings to span L = {range_l:g}, and the "
+            f"most is {most}. Allow a wider swing, or shorten the range."
+        )
+    return max(math.ceil(least), 1)
+
+
+def _log_error(max_error: float) -> float:
+    if checks.positive(max_error, "the error") < LEAST_ERROR:
+        raise DesignError(f"no design is sought for an error of {max_error:g}. Ask for {LEAST_ERROR:g} or more.")
+    return math.log1p(max_error)
+
+
+def _slope_limit(max_slope: float) -> float:
+    return max_slope if max_slope == math.inf else checks.within(max_slope, "the largest slope b", 1e-12, 1e12)

@@ -1,0 +1,206 @@
+"""Where a trace might have a line. The trace is halved again and again, so that each line is met a few bins wide."""
+
+import warnings
+from bisect import bisect_left, bisect_right, insort
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.signal import find_peaks, peak_widths
+
+from aeflab.analysis.spectrum.shape import LineShape
+from aeflab.arrays import FloatArray, IntArray
+
+MIN_Q = 150.0  # Anything broader is a grating coupler's passband.
+MIN_DEPTH = 0.01  # Of the baseline.
+MIN_CONTRAST = 2.2  # A sine has 1, and an Airy line of finesse 2.7 has this.
+CLEAR_CONTRAST = 5.0
+_MIN_PROMINENCE = 6.5  # In standard deviations of the noise.
+_MAX_BINS, _LOOK_BINS, _NOISE_BLOCK = 12.0, 61, 64
+_FLANK = np.linspace(0.0, 1.0, 32)
+
+
+@dataclass(frozen=True)
+class Level:
+    wavelength_nm: FloatArray
+    power: FloatArray
+    noise: FloatArray  # One value for each block of samples.
+
+
+@dataclass(frozen=True)
+class Candidate:
+    shape: LineShape
+    contrast: float  # Its height over the largest swings that its surroundings make the other way.
+    has_wings: bool  # A glitch or a dropout has none.
+
+    @property
+    def area(self) -> float:
+        return abs(self.shape.amplitude) * self.shape.width_nm * (2 if self.shape.form == "split" else 1)
+
+    @property
+    def is_clear(self) -> bool:
+        return self.contrast >= CLEAR_CONTRAST and self.has_wings
+
+
+def build_levels(wavelength_nm: FloatArray, power: FloatArray) -> list[Level]:
+    levels = []
+    while power.size >= 7:
+        levels.append(Level(wavelength_nm, power, _block_noise(power)))
+        even = power.size // 2 * 2
+        wavelength_nm = 0.5 * (wavelength_nm[0:even:2] + wavelength_nm[1:even:2])
+        power = 0.5 * (power[0:even:2] + power[1:even:2])
+    return levels
+
+
+def _block_noise(power: FloatArray) -> FloatArray:
+    # A mean, since the median of a coarsely quantised trace's differences is zero.
+    bends = np.abs(np.diff(power, 2))
+    starts = np.arange(max(bends.size // _NOISE_BLOCK, 1)) * _NOISE_BLOCK
+    means = np.add.reduceat(bends, starts) / np.diff(starts, append=bends.size)
+    noise: FloatArray = median_filter(means, 5, mode="mirror") / np.sqrt(12.0 / np.pi)
+    return np.maximum(noise, 1e-12)
+
+
+def find_candidates(levels: list[Level], sign: int) -> tuple[list[Candidate], int]:
+    """Possible dips (``sign`` -1) or peaks (+1) by wavelength, and the most fringes that any one level showed."""
+    kept: list[Candidate] = []
+    fringes = 0
+    for depth, level in enumerate(levels):
+        found, passed_over = _search_level(level, sign, min_bins=2.0 if depth else 0.0)
+        fringes = max(fringes, passed_over)
+        for candidate in [candidate for candidate in found if _is_new(candidate, kept)]:
+            insort(kept, candidate, key=_centre)
+    return _pair_up(kept), fringes
+
+
+def _centre(candidate: Candidate) -> float:
+    return candidate.shape.centre_nm
+
+
+def _is_new(candidate: Candidate, finer: list[Candidate]) -> bool:
+    centre, reach = candidate.shape.centre_nm, 0.6 * candidate.shape.width_nm
+    inside = finer[bisect_left(finer, centre - reach, key=_centre) : bisect_right(finer, centre + reach, key=_centre)]
+    # A line that was lost in the noise of a finer level gets a second chance.
+    rivals = [other for other in inside if other.contrast >= CLEAR_CONTRAST or not candidate.is_clear]
+    if sum(other.area for other in rivals) > 0.3 * candidate.area:
+        return False
+    for other in inside:
+        if other not in rivals:
+            finer.remove(other)
+    return True
+
+
+def _search_level(level: Level, sign: int, min_bins: float) -> tuple[list[Candidate], int]:
+    signal = sign * level.power
+    peaks, prominences, widths, middles = _prominent(signal, level.noise)
+    room = np.minimum(middles, signal.size - 1 - middles)
+    wanted = (widths >= min_bins) & (widths <= _MAX_BINS) & (room >= 0.7 * widths)
+    peaks, prominences, widths, middles = peaks[wanted], prominences[wanted], widths[wanted], middles[wanted]
+    if not peaks.size:
+        return [], 0
+    bases, swings = _flanks(signal, middles, widths)
+    heights = signal[peaks] - bases
+    noise = level.noise[np.minimum(peaks // _NOISE_BLOCK, level.noise.size - 1)]
+    contrasts = heights / np.maximum(swings, 0.9 * noise)
+    deep = (heights >= MIN_DEPTH * np.abs(bases)) & (prominences >= 0.3 * heights)
+    found = []
+    for k in np.flatnonzero(deep & (contrasts >= MIN_CONTRAST)):
+        left, right = (_wavelength_at(level, middles[k] + side * widths[k] / 2) for side in (-1, 1))
+        if 0 < right - left < left / MIN_Q:
+            shape = LineShape(0.5 * (left + right), right - left, sign * float(bases[k]), sign * float(heights[k]))
+            wings = _has_wings(signal, int(peaks[k]), bases[k], noise[k])
+            found.append(Candidate(shape, float(contrasts[k]), wings))
+    return found, int(np.count_nonzero(deep & (contrasts < MIN_CONTRAST) & (widths >= 2.0)))
+
+
+def _prominent(signal: FloatArray, noise: FloatArray) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
+    """The index, prominence, width and middle of each maximum that stands above the noise."""
+    blocks = np.arange(noise.size) * _NOISE_BLOCK
+    tops, bottoms = np.maximum.reduceat(signal, blocks), np.minimum.reduceat(signal, blocks)
+    padded = np.pad(bottoms, 1, mode="edge")
+    lowest = np.minimum(np.minimum(padded[:-2], padded[2:]), bottoms)
+    # No maximum below this height can be prominent enough, which spares measuring those of the noise.
+    needed = np.minimum(lowest + _MIN_PROMINENCE * noise, tops + noise)
+    heights = np.repeat(needed, np.diff(blocks, append=signal.size))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # A plateau longer than the look has no prominence.
+        peaks, found = find_peaks(signal, height=heights, prominence=0.0, wlen=_LOOK_BINS)
+    tall = found["prominences"] >= _MIN_PROMINENCE * noise[np.minimum(peaks // _NOISE_BLOCK, noise.size - 1)]
+    bases = tuple(found[key][tall] for key in ("prominences", "left_bases", "right_bases"))
+    widths, _, left, right = peak_widths(signal, peaks[tall], prominence_data=bases)
+    return peaks[tall], bases[0], widths, 0.5 * (left + right)
+
+
+def _flanks(signal: FloatArray, middles: FloatArray, widths: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The baseline under each maximum, and how far its flanks swing below that baseline."""
+    offsets, values = [], []
+    for side, room in ((-1, middles), (1, signal.size - 1 - middles)):
+        far = np.minimum(np.maximum(8.0 * widths, 24.0), room)
+        near = np.minimum(widths + 0.5, 0.75 * far)
+        offsets.append(side * (near[:, None] + (far - near)[:, None] * _FLANK))
+        values.append(signal[np.rint(middles[:, None] + offsets[-1]).astype(np.int64)])
+    (x_left, x_right), (y_left, y_right) = (o.mean(axis=1) for o in offsets), (np.median(v, axis=1) for v in values)
+    slopes = (y_right - y_left) / (x_right - x_left)
+    bases = y_left - slopes * x_left
+    swings = bases[:, None] + slopes[:, None] * np.hstack(offsets) - np.hstack(values)
+    return bases, np.sort(swings, axis=1)[:, -6]
+
+
+def _wavelength_at(level: Level, position: float) -> float:
+    index = min(max(int(position), 0), level.wavelength_nm.size - 2)
+    low, high = level.wavelength_nm[index : index + 2]
+    return float(low + (position - index) * (high - low))
+
+
+def _has_wings(signal: FloatArray, peak: int, base: float, noise: float) -> bool:
+    height = signal[peak] - base
+    left = right = peak
+    while left > 0 and signal[left] - base > 0.5 * height:
+        left -= 1
+    while right < signal.size - 1 and signal[right] - base > 0.5 * height:
+        right += 1
+    wing = 0.5 * (signal[left] + signal[right]) - base
+    return bool(wing > (0.1 * height if right - left > 3 else max(0.03 * height, 2.5 * noise)))
+
+
+def _pair_up(candidates: list[Candidate]) -> list[Candidate]:
+    """Join two like lines that lie much closer to each other than to any third into one split line."""
+    clear = [candidate for candidate in candidates if candidate.contrast >= CLEAR_CONTRAST]
+    result = [candidate for candidate in candidates if candidate.contrast < CLEAR_CONTRAST]
+    k = 0
+    while k < len(clear):
+        if k + 1 < len(clear) and _is_doublet(clear[k], clear[k + 1], clear[max(k - 3, 0) : k] + clear[k + 2 : k + 5]):
+            result.append(_joined(clear[k], clear[k + 1]))
+            k += 2
+        else:
+            result.append(clear[k])
+            k += 1
+    return sorted(result, key=_centre)
+
+
+def _is_doublet(first: Candidate, second: Candidate, others: list[Candidate]) -> bool:
+    a, b = first.shape, second.shape
+    apart, width = b.centre_nm - a.centre_nm, 0.5 * (a.width_nm + b.width_nm)
+    if not 0.25 < a.amplitude / b.amplitude < 4.0:
+        return False
+    if apart > 1.5 * width and not 0.55 < a.width_nm / b.width_nm < 1.8:
+        return False
+    like = [_centre(other) for other in others if other.area > 0.2 * min(first.area, second.area)]
+    gap = min((max(a.centre_nm - centre, centre - b.centre_nm) for centre in like), default=np.inf)
+    # Backscatter splits a line by a few gigahertz, rarely by more than 20.
+    backscatter = apart < 1e-4 * a.centre_nm and apart < 40.0 * width and apart < 0.1 * gap
+    return backscatter or (apart < 2.5 * width and apart < 0.3 * gap)
+
+
+def _joined(first: Candidate, second: Candidate) -> Candidate:
+    a, b = first.shape, second.shape
+    width, total = min(a.width_nm, b.width_nm), a.amplitude + b.amplitude
+    shape = replace(
+        a,
+        centre_nm=0.5 * (a.centre_nm + b.centre_nm),
+        width_nm=width,
+        amplitude=0.5 * total,
+        form="split",
+        extras=((b.centre_nm - a.centre_nm) / width, (a.amplitude - b.amplitude) / total),
+    )
+    return Candidate(shape, max(first.contrast, second.contrast), first.has_wings or second.has_wings)

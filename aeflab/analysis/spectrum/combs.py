@@ -1,0 +1,109 @@
+"""Sorting lines into mode families: evenly spaced combs, some of whose teeth may be missing."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from aeflab.analysis.spectrum.shape import LineShape
+
+_SEEDS, _PARTNERS, _MAX_FAMILIES, _MAX_MISSING = 6, 8, 8, 2
+_TOLERANCE = 0.035  # Of the spacing.
+
+
+@dataclass(frozen=True)
+class Comb:
+    members: tuple[int, ...]  # Indices into the lines, by rising wavelength.
+    orders: tuple[int, ...]
+
+    @property
+    def missing(self) -> int:
+        return self.orders[-1] - self.orders[0] + 1 - len(self.orders)
+
+    def spacing_nm(self, lines: Sequence[LineShape], place: int) -> float:
+        """The free spectral range at one member, from the members on either side of it."""
+        low, high = max(place - 1, 0), min(place + 1, len(self.members) - 1)
+        step = 1 / lines[self.members[low]].centre_nm - 1 / lines[self.members[high]].centre_nm
+        return step / (self.orders[high] - self.orders[low]) * lines[self.members[place]].centre_nm ** 2
+
+
+def find_combs(lines: Sequence[LineShape], merits: Sequence[float], span_nm: tuple[float, float]) -> list[Comb]:
+    """The families among ``lines``, which come by rising wavelength. Lines of high merit are tried first."""
+    free, combs = list(range(len(lines))), []
+    while len(free) > 1 and len(combs) < _MAX_FAMILIES:
+        comb = _Search(lines, free, span_nm).best(merits)
+        if comb is None:
+            break
+        combs.append(comb)
+        free = sorted(set(free) - set(comb.members))
+    return combs
+
+
+def _strength(line: LineShape) -> float:
+    return abs(line.amplitude / line.level) if line.amplitude < 0 < line.level else abs(line.amplitude)
+
+
+def _alike(a: LineShape, b: LineShape) -> bool:
+    widths = max(a.width_nm / b.extent_nm, b.width_nm / a.extent_nm)
+    # An envelope changes the height of peaks, but not the relative depth of dips.
+    allowed = 3.5 if a.amplitude < 0 else 12.0
+    return widths < 2.3 and 1 / allowed < _strength(a) / _strength(b) < allowed
+
+
+class _Search:
+    def __init__(self, lines: Sequence[LineShape], free: list[int], span_nm: tuple[float, float]) -> None:
+        self._free = free
+        self._lines = [lines[index] for index in free]
+        # Teeth are evenly spaced in frequency. The sign keeps them in rising order.
+        self._places = [-1 / line.centre_nm for line in self._lines]
+        self._span = (-1 / span_nm[0], -1 / span_nm[1])
+
+    def best(self, merits: Sequence[float]) -> Comb | None:
+        best, best_score = None, 0.0
+        for seed in sorted(range(len(self._free)), key=lambda k: -merits[self._free[k]])[:_SEEDS]:
+            for partner in self._partners(seed):
+                teeth, score = self._grow(min(seed, partner), max(seed, partner))
+                if score > best_score:
+                    best, best_score = Comb(tuple(self._free[k] for _, k in teeth), tuple(o for o, _ in teeth)), score
+                if len(teeth) == len(self._free) and best and not best.missing:
+                    return best
+        return best
+
+    def _partners(self, seed: int) -> list[int]:
+        near = range(max(seed - 10 * _PARTNERS, 0), min(seed + 10 * _PARTNERS, len(self._free)))
+        alike = [k for k in near if k != seed and _alike(self._lines[seed], self._lines[k])]
+        return sorted(alike, key=lambda k: abs(k - seed))[:_PARTNERS]
+
+    def _grow(self, first: int, second: int) -> tuple[list[tuple[int, int]], float]:
+        step = self._places[second] - self._places[first]
+        if step * self._lines[first].centre_nm ** 2 < 1.5 * self._lines[first].extent_nm:
+            return [], 0.0
+        below, errors_below = self._walk(first, -step)
+        above, errors_above = self._walk(second, step)
+        teeth = [*((-order, k) for order, k in reversed(below)), (0, first), (1, second)]
+        teeth += [(1 + order, k) for order, k in above]
+        missing = teeth[-1][0] - teeth[0][0] + 1 - len(teeth)
+        ends = (self._places[teeth[0][1]] - self._span[0], self._span[1] - self._places[teeth[-1][1]])
+        unseen = sum(int(end / step - 0.15) for end in ends)
+        # Any two lines have a spacing. It is an FSR only if the sweep had no room for a third.
+        if (len(teeth) == 2 and unseen) or (len(teeth) == 3 and missing + unseen > 6):
+            return teeth, 0.0
+        return teeth, len(teeth) - 1.0 - 0.7 * missing - 0.5 * (errors_below + errors_above)
+
+    def _walk(self, start: int, step: float) -> tuple[list[tuple[int, int]], float]:
+        teeth, errors, order, jump, last = [], 0.0, 0, 1, start
+        while jump <= _MAX_MISSING + 1:
+            target = self._places[last] + jump * step
+            slot = bisect_left(self._places, target)
+            near = [
+                (abs((self._places[k] - target) / step) / _TOLERANCE, k)
+                for k in range(max(slot - 2, 0), min(slot + 2, len(self._places)))
+            ]
+            near = [(error, k) for error, k in near if error < 1 and _alike(self._lines[last], self._lines[k])]
+            if not near:
+                jump += 1
+                continue
+            error, found = min(near)
+            step = 0.5 * (step + (self._places[found] - self._places[last]) / jump)
+            order, errors, last, jump = order + jump, errors + error, found, 1
+            teeth.append((order, found))
+        return teeth, errors

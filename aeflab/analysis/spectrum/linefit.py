@@ -1,0 +1,209 @@
+"""Least squares on one line: the choice of its form, and the uncertainty of its parameters."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from aeflab.analysis.spectrum.shape import Form, LineShape, Surroundings, half_widths, profile
+from aeflab.analysis.spectrum.solver import Solution, correlation_length, reweigh, solve
+from aeflab.arrays import FloatArray
+
+CENTRE, LOG_WIDTH, LEVEL, AMPLITUDE, TILT, EXTRA = range(6)
+_REACH = 5.0  # Linewidths on either side.
+_MIN_SIDE_POINTS = 7
+_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class LineFit:
+    shape: LineShape
+    surroundings: Surroundings
+    window: slice
+    covariance: FloatArray  # In the units of the shape, scaled so that its roots are 95% half-widths.
+    scatter: float  # The rms residual.
+    misfit: float  # The rms residual in the core that noise does not explain.
+    samples_per_width: float
+
+    @property
+    def clarity(self) -> float:
+        return abs(self.shape.amplitude) * self.shape.height() / self.scatter
+
+    def ci95(self, weights: dict[int, float]) -> float:
+        """The 95% half-width of a weighted sum of parameters."""
+        variance = sum(a * b * self.covariance[i, j] for i, a in weights.items() for j, b in weights.items())
+        return math.sqrt(max(variance, 0.0))
+
+
+class _Window:
+    """The samples around a line, in units of its first guess so that every parameter is of order one."""
+
+    def __init__(self, x: FloatArray, y: FloatArray, guess: LineShape, surroundings: Surroundings) -> None:
+        self.guess = guess
+        self.span = _span(x, guess)
+        self.unit = abs(guess.amplitude)
+        self.t = guess.offset_nm(x[self.span]) / guess.width_nm
+        self.factor, offset = surroundings.factor_and_offset(x[self.span])
+        self.y = (y[self.span] - offset) / self.unit
+        self.period = guess.period_nm / guess.width_nm
+
+    def start(self) -> FloatArray:
+        guess = self.guess
+        scaled = (guess.level / self.unit, guess.amplitude / self.unit, guess.tilt_per_nm * guess.width_nm)
+        return np.array([0.0, 0.0, *scaled, *guess.extras])
+
+    def solve(self, form: Form, start: FloatArray) -> Solution:
+        return solve(lambda parameters: self._model(form, parameters), self.y, start)
+
+    def _model(self, form: Form, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        centre, log_width, level, amplitude, tilt, *rest = parameters.tolist()
+        width, offset, extras = math.exp(min(max(log_width, -8.0), 8.0)), self.t - centre, tuple(rest)
+        u = half_widths(offset, width, self.period)
+        line = profile(u, form, extras)
+        slope = -2.0 * u * line * line if form == "plain" else (profile(u + _STEP, form, extras) - line) / _STEP
+        gain = (1.0 + tilt * offset) * self.factor
+        flat = level + amplitude * line
+        slope *= amplitude * gain
+        if math.isinf(self.period):
+            by_centre, by_width = 2.0 / width, 1.0
+        else:
+            half = 0.5 * math.pi * min(width / self.period, 0.999)
+            by_width = half / math.tan(half)
+            by_centre = np.cos(offset * (math.pi / self.period)) * (math.pi / self.period / math.sin(half))
+        jacobian = np.empty((parameters.size, u.size))
+        jacobian[TILT] = flat * self.factor
+        jacobian[CENTRE] = -slope * by_centre - tilt * jacobian[TILT]
+        jacobian[TILT] *= offset
+        jacobian[LOG_WIDTH] = slope * u * -by_width
+        jacobian[LEVEL] = gain
+        jacobian[AMPLITUDE] = gain * line
+        for k in range(len(extras)):
+            moved = tuple(value + _STEP * (j == k) for j, value in enumerate(extras))
+            jacobian[EXTRA + k] = (profile(u, form, moved) - line) * gain * (amplitude / _STEP)
+        return gain * flat, jacobian
+
+    def shape(self, form: Form, parameters: FloatArray) -> LineShape:
+        centre, log_width, level, amplitude, tilt, *extras = parameters.tolist()
+        guess = self.guess
+        stretch = 1.0 / max(1.0 - centre * guess.width_nm / guess.centre_nm, 0.5)
+        width_nm = math.exp(min(max(log_width, -8.0), 8.0)) * guess.width_nm * stretch**2
+        scaled = (level * self.unit, amplitude * self.unit, tilt / guess.width_nm)
+        return LineShape(guess.centre_nm * stretch, width_nm, *scaled, guess.period_nm, form, tuple(extras))
+
+    def core(self, form: Form, parameters: FloatArray) -> slice:
+        reach = 1.5 * self.shape(form, parameters).extent_nm / self.guess.width_nm
+        low, high = np.searchsorted(self.t, (parameters[CENTRE] - reach, parameters[CENTRE] + reach))
+        return slice(low, high)
+
+
+def _span(x: FloatArray, shape: LineShape) -> slice:
+    reach = min(_REACH * shape.width_nm + 0.5 * shape.splitting_nm, 0.5 * shape.period_nm)
+    low, middle, high = x.searchsorted((shape.centre_nm - reach, shape.centre_nm, shape.centre_nm + reach)).tolist()
+    return slice(max(min(low, middle - _MIN_SIDE_POINTS), 0), min(max(high, middle + _MIN_SIDE_POINTS), x.size))
+
+
+def fit_line(x: FloatArray, y: FloatArray, guess: LineShape, surroundings: Surroundings) -> LineFit | None:
+    """The line near ``guess``, or None if the fit runs away from it."""
+    first = guess
+    for attempt in range(3):
+        window = _Window(x, y, guess, surroundings)
+        if window.t.size < len(guess.extras) + 7:
+            return None
+        form, solution = _best_form(window)
+        shape = window.shape(form, solution.parameters)
+        if not _stayed(shape, first):
+            return None
+        if 0.75 < shape.width_nm / guess.width_nm < 1.33 or attempt == 2:
+            break
+        guess = shape  # The window was cut for the wrong width.
+    return _finish(window, form, solution, surroundings)
+
+
+def _stayed(shape: LineShape, guess: LineShape) -> bool:
+    return (
+        shape.amplitude * guess.amplitude > 0
+        and abs(shape.centre_nm - guess.centre_nm) < 1.2 * max(guess.extent_nm, shape.splitting_nm)
+        and 0.04 * guess.width_nm < shape.width_nm < min(5.0 * guess.extent_nm, 0.6 * shape.period_nm)
+    )
+
+
+def _excess(residuals: FloatArray, core: slice) -> float:
+    """The sum of squares in the core beyond what the wings lead one to expect."""
+    inside = float(residuals[core] @ residuals[core])
+    count = residuals[core].size
+    if residuals.size - count < 6:
+        return inside
+    return inside - count * (float(residuals @ residuals) - inside) / (residuals.size - count)
+
+
+def _best_form(window: _Window) -> tuple[Form, Solution]:
+    """The guess's form, unless another explains most of what it leaves."""
+    form = window.guess.form
+    simple = window.solve(form, window.start())
+    residuals = simple.residuals
+    # Few samples hide a pattern in the residuals, so there the other forms are always tried.
+    patterned = residuals.size < 80 or correlation_length(residuals) > 1.0
+    if form != "plain" or not patterned or residuals.size < 12 or simple.cost < 1e-9 * residuals.size:
+        return form, simple
+    excess = _excess(residuals, window.core(form, simple.parameters))
+    best: tuple[Form, Solution] = (form, simple)
+    for other, start in _other_starts(window, simple.parameters):
+        trial = window.solve(other, start)
+        gain, noise = simple.cost - trial.cost, trial.cost / (residuals.size - start.size)
+        significant = gain > 30.0 * noise * correlation_length(trial.residuals) and gain > 0.7 * excess
+        # Two parts can mimic almost anything, so they must do clearly better than the other forms.
+        better = trial.cost < best[1].cost * (0.7 if other == "split" and best[0] != "plain" else 1.0)
+        if significant and better and _is_credible(window.shape(other, trial.parameters), window.guess):
+            best = (other, trial)
+    return best
+
+
+def _other_starts(window: _Window, plain: FloatArray) -> list[tuple[Form, FloatArray]]:
+    if not _stayed(window.shape("plain", plain), window.guess):
+        plain = window.start()
+    starts: list[tuple[Form, FloatArray]] = [("skewed", np.append(plain, 0.0))]
+    if window.guess.amplitude > 0:
+        starts.append(("cascade", np.append(plain, 0.7)))
+    split = np.append(plain, (1.1, 0.0))
+    split[LOG_WIDTH] += math.log(0.55)
+    split[AMPLITUDE] *= 0.8
+    return [*starts, ("split", split)]
+
+
+def _is_credible(shape: LineShape, guess: LineShape) -> bool:
+    if shape.form == "split" and not (abs(shape.extras[0]) > 0.5 and abs(shape.extras[1]) < 0.65):
+        return False
+    if shape.form == "split" and shape.splitting_nm > 0.15 * shape.period_nm:
+        return False
+    if shape.form == "cascade" and abs(shape.extras[0]) > 0.7:
+        return False
+    return _stayed(shape, guess)
+
+
+def _finish(window: _Window, form: Form, solution: Solution, surroundings: Surroundings) -> LineFit:
+    residuals, guess = solution.residuals, window.guess
+    core = window.core(form, solution.parameters)
+    parameters, covariance, freedom = reweigh(solution, window.y - residuals)
+    units = np.ones(parameters.size)
+    units[:EXTRA] = (guess.width_nm, 1.0, window.unit, window.unit, 1.0 / guess.width_nm)
+    units *= stdtrit(freedom, 0.975)
+    shape = window.shape(form, parameters)
+    inside = residuals[core] if residuals[core].size > 2 else residuals
+    pattern = float(inside[1:] @ inside[:-1]) / inside.size  # White noise adds nothing to this product.
+    near = window.t[max(core.start - 1, 0) : core.stop + 1]
+    step = (near[-1] - near[0]) / max(near.size - 1, 1) * guess.width_nm
+    return LineFit(
+        shape=shape,
+        surroundings=surroundings,
+        window=window.span,
+        covariance=covariance * np.outer(units, units),
+        scatter=max(math.sqrt(solution.cost / (residuals.size - parameters.size)), 1e-12) * window.unit,
+        misfit=math.sqrt(max(pattern, 0.0)) * window.unit,
+        samples_per_width=shape.width_nm / step if step else 0.0,
+    )
+
+
+def as_neighbour(shape: LineShape) -> LineShape:
+    """A line alone, without the rest of its comb."""
+    return replace(shape, period_nm=math.inf)

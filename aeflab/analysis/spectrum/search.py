@@ -1,0 +1,166 @@
+"""From a trace to its resonances."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aeflab.analysis.spectrum.candidates import Level, build_levels, find_candidates
+from aeflab.analysis.spectrum.combs import Comb, find_combs
+from aeflab.analysis.spectrum.describe import describe
+from aeflab.analysis.spectrum.linefit import CENTRE, LineFit
+from aeflab.analysis.spectrum.lines import confirm
+from aeflab.analysis.spectrum.results import Kind, SpectrumFit
+from aeflab.arrays import FloatArray
+from aeflab.errors import InputError
+
+MIN_POINTS = 8
+_MARGIN_NM = 20.0  # Lines this far outside a window still help to tell a comb from ripple.
+_SIGNS: dict[Kind, int] = {"dips": -1, "peaks": 1}
+
+
+def fit_spectrum(
+    wavelength_nm: ArrayLike,
+    power: ArrayLike,
+    *,
+    kind: Literal["auto", "dips", "peaks"] = "auto",
+    window_nm: Sequence[float] | None = None,
+) -> SpectrumFit:
+    """Find and fit the resonances of one trace of linear power, in any unit.
+
+    Samples may come in any order, and those that are not finite are left out. With ``window_nm``, only resonances
+    between its two wavelengths are reported. A trace with no ring in it gives no resonances, and a note of why.
+    """
+    if kind not in ("auto", *_SIGNS):
+        raise InputError(f"kind is 'auto', 'dips' or 'peaks', not {kind!r}.")
+    x, y, notes = tidy(wavelength_nm, power)
+    low, high = _window(x, window_nm)
+    near = slice(*x.searchsorted((low - _MARGIN_NM, high + _MARGIN_NM)))
+    unit = float(max(y[near].max(), -y[near].min())) or 1.0
+    x, y = x[near], y[near] / unit
+    levels = build_levels(x, y)
+    found, fits, fringes = _search(levels, kind, low, high)
+    inside = [k for k, fit in enumerate(fits) if low <= fit.shape.centre_nm <= high]
+    if not inside:
+        return SpectrumFit((), None, None, "none", (*notes, _why_none(levels[0], kind, fringes, len(fits))))
+    combs = find_combs([fit.shape for fit in fits], [fit.clarity for fit in fits], (float(x[0]), float(x[-1])))
+    combs = _ranked(combs, fits, set(inside))
+    families = {k: number for number, comb in enumerate(combs, 1) for k in comb.members}
+    resonances = tuple(describe(fits[k], x, y, unit, families.get(k)) for k in inside)
+    spacings = [_spacing(comb, fits, set(inside)) for comb in combs]
+    if kind == "auto":
+        notes.append(f"The lines are {found}, as at a {'through' if found == 'dips' else 'drop'} port.")
+    notes += _family_notes(spacings, [resonance.family for resonance in resonances])
+    return SpectrumFit(resonances, *(spacings[0] if spacings else (None, None)), found, tuple(notes))
+
+
+def tidy(wavelength_nm: ArrayLike, power: ArrayLike) -> tuple[FloatArray, FloatArray, list[str]]:
+    """The finite samples by rising wavelength, one for each wavelength, and notes of what that took."""
+    try:
+        x, y = np.asarray(wavelength_nm, dtype=np.float64), np.asarray(power, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError("the wavelengths and the powers must be arrays of real numbers.") from None
+    if x.ndim != 1 or x.shape != y.shape:
+        raise InputError(f"the wavelengths have shape {x.shape} and the powers {y.shape}. Give one power for each.")
+    notes = []
+    finite = np.isfinite(x) & np.isfinite(y)
+    if not finite.all():
+        notes.append(f"Left out {np.count_nonzero(~finite)} of {x.size} samples, which have no finite value.")
+        x, y = x[finite], y[finite]
+    if not (x[1:] > x[:-1]).all():
+        count = x.size
+        x, places, repeats = np.unique(x, return_inverse=True, return_counts=True)
+        y = np.asarray(np.bincount(places, y) / repeats, dtype=np.float64)
+        if x.size < count:
+            notes.append(f"Averaged the readings that share a wavelength: {count} became {x.size}.")
+    if x.size < MIN_POINTS:
+        raise InputError(f"the trace has {x.size} usable points and a fit needs {MIN_POINTS}. Sweep more points.")
+    if x[0] < 100.0 or x[-1] > 1e6:
+        raise InputError(f"the wavelengths run from {x[0]:g} to {x[-1]:g}, which is not light in nm. Convert them.")
+    if y.max() < 0.0 and y.mean() < -3.0 * np.abs(np.diff(y)).mean() and y.mean() < -0.1:
+        raise InputError("every power is negative, as in dB. Give linear power: 10 ** (power_db / 10).")
+    return x, y, notes
+
+
+def _window(x: FloatArray, window_nm: Sequence[float] | None) -> tuple[float, float]:
+    if window_nm is None:
+        return float(x[0]), float(x[-1])
+    if len(window_nm) != 2 or not window_nm[0] < window_nm[1]:
+        raise InputError(f"the window {tuple(window_nm)} is not two rising wavelengths. Give LO and HI in nm.")
+    low, high = map(float, window_nm)
+    count = int(x.searchsorted(high, "right") - x.searchsorted(low))
+    if count < MIN_POINTS:
+        raise InputError(
+            f"the window {low:g} to {high:g} nm holds {count} points of a sweep from {x[0]:.3f} to {x[-1]:.3f} nm, "
+            f"and a fit needs {MIN_POINTS}. Give a window in nm that lies within the sweep."
+        )
+    return low, high
+
+
+def _search(levels: list[Level], kind: str, low: float, high: float) -> tuple[Kind, list[LineFit], int]:
+    """Dips or peaks, whichever stand out more."""
+    best: tuple[Kind, list[LineFit]] = ("none", [])
+    best_score, fringes = (0.0, 0.0), 0
+    for name, sign in _SIGNS.items():
+        if kind in ("auto", name):
+            candidates, passed_over = find_candidates(levels, sign)
+            fits = confirm(levels[0].wavelength_nm, levels[0].power, candidates)
+            merits = [(low <= fit.shape.centre_nm <= high, math.log(min(fit.clarity, 1e4))) for fit in fits]
+            score = (sum(merit for inside, merit in merits if inside), sum(merit for _, merit in merits))
+            fringes = max(fringes, passed_over)
+            if score > best_score:
+                best, best_score = (name, fits), score
+    return *best, fringes
+
+
+def _why_none(level: Level, kind: str, fringes: int, elsewhere: int) -> str:
+    if elsewhere:
+        return f"No resonance lies in the window, though the sweep has {elsewhere} outside it."
+    if float(np.mean(level.power)) < 3.0 * float(np.median(level.noise)) and fringes < 3:
+        return "No resonance: the trace is noise, with little or no light in it. Check the column and the coupling."
+    if kind != "auto":
+        return f"No resonance: no {kind} stand out from the noise and the ripple."
+    if fringes >= 3:
+        return (
+            "No resonance: the trace swings as far up as down, like the fringes of an interferometer or the "
+            "Fabry-Perot ripple of a waveguide. A ring's lines are narrow beside their spacing."
+        )
+    return "No resonance: no narrow line stands out from the envelope and the noise."
+
+
+def _ranked(combs: list[Comb], fits: list[LineFit], inside: set[int]) -> list[Comb]:
+    """The combs that reach into the window. Of those with about the most lines, the strongest comes first."""
+    combs = [comb for comb in combs if inside.intersection(comb.members)]
+    most = max((len(comb.members) for comb in combs), default=0)
+    return sorted(
+        combs,
+        key=lambda comb: (
+            len(comb.members) < 0.7 * most,
+            -np.mean([abs(fits[k].shape.amplitude) for k in comb.members]),
+        ),
+    )
+
+
+def _spacing(comb: Comb, fits: list[LineFit], inside: set[int]) -> tuple[float, float]:
+    """The mean spacing in the window, or around its only line."""
+    places = [place for place, k in enumerate(comb.members) if k in inside]
+    low, high = places[0], places[-1]
+    if low == high:
+        low, high = max(low - 1, 0), min(high + 1, len(comb.members) - 1)
+    first, last, orders = fits[comb.members[low]], fits[comb.members[high]], comb.orders[high] - comb.orders[low]
+    ci95 = math.hypot(first.ci95({CENTRE: 1.0}), last.ci95({CENTRE: 1.0}))
+    return (last.shape.centre_nm - first.shape.centre_nm) / orders, ci95 / orders
+
+
+def _family_notes(spacings: list[tuple[float, float]], families: list[int | None]) -> list[str]:
+    if not spacings:
+        return ["The FSR is unknown: it takes two like lines a whole order apart, or three evenly spaced."]
+    notes = []
+    if len(spacings) > 1:
+        listed = ", ".join(f"{spacing:.4f}" for spacing, _ in spacings)
+        notes.append(f"There are {len(spacings)} mode families, with FSRs of {listed} nm. The FSR given is the first.")
+    if None in families:
+        notes.append(f"Lines on no comb, which the FSR leaves out: {families.count(None)}.")
+    return notes

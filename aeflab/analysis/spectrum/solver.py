@@ -1,0 +1,95 @@
+"""A small Levenberg-Marquardt solver, and covariances that allow for the noise of a power meter.
+
+A sweep has hundreds of fits with five to seven parameters, where the overhead of a general solver is most of the time.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from aeflab.arrays import FloatArray
+
+Model = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+
+_MAX_STEPS = 40
+# The share of the variance, at the brightest sample, that does not scale with the power.
+_FLOOR_SHARES = np.array([1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3])
+
+
+@dataclass(frozen=True)
+class Solution:
+    parameters: FloatArray
+    residuals: FloatArray
+    jacobian: FloatArray  # One row for each parameter.
+    cost: float
+
+
+def solve(model: Model, data: FloatArray, start: FloatArray) -> Solution:
+    """Minimise the squared residuals of ``model``, which returns its values and their Jacobian."""
+
+    def at(parameters: FloatArray) -> Solution:
+        values, jacobian = model(parameters)
+        residuals = data - values
+        return Solution(parameters, residuals, jacobian, float(residuals @ residuals))
+
+    with np.errstate(all="ignore"):
+        best, damping = at(start), 1e-5
+        for _ in range(_MAX_STEPS):
+            normal, gradient = best.jacobian @ best.jacobian.T, best.jacobian @ best.residuals
+            normal.flat[:: start.size + 1] = normal.diagonal() * (1.0 + damping) + 1e-14
+            try:
+                step = np.linalg.solve(normal, gradient)
+            except np.linalg.LinAlgError:
+                break
+            # Stop once the step is a thirtieth of a standard error.
+            if step @ gradient < 1e-3 * best.cost / data.size + 1e-22:
+                break
+            trial = at(best.parameters + step)
+            if trial.cost < best.cost:
+                best, damping = trial, damping * 0.1
+            else:
+                damping = max(damping * 10.0, 1e-2)
+    return best
+
+
+def correlation_length(residuals: FloatArray) -> float:
+    """How many samples count as one: 1 for white noise, more for ripple or a wrong model."""
+    count, total = residuals.size, float(residuals @ residuals)
+    products = residuals[1:] * residuals[:-1]
+    # Measured against the products' own spread, since the noise may be far from even.
+    if products.sum() <= 3.0 * np.sqrt(products @ products) and products.sum() <= 0.6 * total:
+        return 1.0
+    spectrum = np.fft.rfft(residuals, 1 << (2 * count - 1).bit_length())
+    correlation = np.fft.irfft(np.abs(spectrum) ** 2)[1:count] / total
+    return 1.0 + 2.0 * float(correlation[: np.argmax(correlation <= 0.0)].sum())
+
+
+def reweigh(solution: Solution, fitted: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+    """The parameters, their covariance and its degrees of freedom.
+
+    A meter's noise is a floor plus a share of the reading. The mix is chosen by restricted maximum likelihood and the
+    fit is weighted by it. Where the residuals are not noise but ripple, the fit stays unweighted, and its covariance
+    grows with the length over which they are correlated.
+    """
+    jacobian, residuals = solution.jacobian, solution.residuals
+    size, count = jacobian.shape
+    brightness = fitted**2 / max(float(np.max(fitted**2)), 1e-300)
+    variances = _FLOOR_SHARES[:, None] + (1.0 - _FLOOR_SHARES[:, None]) * brightness
+    weights = 1.0 / variances
+    rows = np.vstack([jacobian, residuals])
+    moments = np.array([(rows * weight) @ rows.T for weight in weights])
+    normals = moments[:, :size, :size] * (1.0 + 1e-12 * np.eye(size)) + 1e-14 * np.eye(size)
+    inverses = np.linalg.inv(normals)
+    steps = np.einsum("kij,kj->ki", inverses, moments[:, :size, size])
+    costs = np.maximum(moments[:, size, size] - np.einsum("ki,ki->k", steps, moments[:, :size, size]), 1e-300)
+    deviances = (count - size) * np.log(costs) + np.log(variances).sum(axis=1) + np.linalg.slogdet(normals)[1]
+    k = int(np.argmin(deviances))
+    weighted = (residuals - steps[k] @ jacobian) * np.sqrt(weights[k])
+    if correlation_length(weighted) == 1.0 and np.abs(steps[k]).max() < 0.05:
+        # Choosing the mix costs a degree of freedom, and few samples choose it badly.
+        freedom = max(count - size - 1.0, 1.0)
+        return solution.parameters + steps[k], inverses[k] * costs[k] / freedom, freedom
+    length = correlation_length(residuals)
+    freedom = max(count / length - size, 2.0)
+    return solution.parameters, inverses[0] * solution.cost / freedom, freedom

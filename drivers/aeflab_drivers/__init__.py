@@ -1,1 +1,7 @@
-"""Instrument drivers and the VISA backend."""
+"""Drivers for real instruments, and the VISA backend. The names here are those that a lab's own driver builds on."""
+
+from aeflab_drivers import replies
+from aeflab_drivers.base import Driver
+from aeflab_drivers.wire import Dialect, scpi_identity
+
+__all__ = ["Dialect", "Driver", "replies", "scpi_identity"]

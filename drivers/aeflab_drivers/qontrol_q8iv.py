@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab.bench.roles import Identity, Span, VoltageSource
+from aeflab.bench.roles import Identity, Span
 from aeflab.errors import InstrumentError, LinkError
 from aeflab_drivers import replies
-from aeflab_drivers.base import Driver
+from aeflab_drivers.stepped_sources import SteppedSource
 from aeflab_drivers.wire import Dialect
 
 _PER_MODULE = 8
@@ -55,7 +55,7 @@ def _runs(channels: Sequence[int]) -> Iterator[list[int]]:
         yield run
 
 
-class QontrolQ8iv(Driver, VoltageSource):
+class QontrolQ8iv(SteppedSource):
     dialect = Dialect(
         "a Qontrol Q8iv",
         re.compile(r"(?P<model>Q8(?:iv|b|a)?)-(?P<serial>[0-9A-Za-z]+)$"),
@@ -87,14 +87,10 @@ class QontrolQ8iv(Driver, VoltageSource):
             raise ValueError(f"modules {indices}")
         return len(indices)
 
-    def set_voltages_v(self, voltages_v: Mapping[int, float]) -> None:
-        self.require_channels(voltages_v)
-        for level_v in voltages_v.values():
-            self.require(level_v, self.voltage_span_v, "a level", "V")
-        with self.wire.lock:
-            for run in _runs(list(voltages_v)):
-                levels = ",".join(f"{abs(voltages_v[channel]):.4f}" for channel in run)
-                self.wire.ask(f"{'VVEC' if len(run) > 1 else 'V'}{run[0]}={levels}", replies.word("OK"))
+    def _send_levels(self, voltages_v: Mapping[int, float]) -> None:
+        for run in _runs(list(voltages_v)):
+            levels = ",".join(f"{abs(voltages_v[channel]):.4f}" for channel in run)
+            self.wire.ask(f"{'VVEC' if len(run) > 1 else 'V'}{run[0]}={levels}", replies.word("OK"))
 
     def _read_volts(self) -> float:
         return replies.number(replies.matching(_VOLTS, self.wire.read_line())[1])
@@ -105,7 +101,3 @@ class QontrolQ8iv(Driver, VoltageSource):
             return np.array([self.wire.exchange(f"V{channel}?", self._read_volts) for channel in channels])
         levels_v = self.wire.exchange("Vall?", lambda: [self._read_volts() for _ in self.channels])
         return np.array([levels_v[channel] for channel in channels])
-
-    def check(self) -> None:
-        # There is no queue to read: any question brings out the errors that are waiting on the line.
-        self.voltages_v(self.channels[:1])

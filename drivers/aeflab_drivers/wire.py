@@ -20,7 +20,7 @@ import numpy as np
 from aeflab.arrays import FloatArray
 from aeflab.bench.backend import Connection, LineSettings
 from aeflab.bench.roles import Identity, Link
-from aeflab.errors import InstrumentError, LinkError, LinkTimeoutError
+from aeflab.errors import AeflabError, InstrumentError, LinkError, LinkTimeoutError
 from aeflab_drivers import replies
 
 _T = TypeVar("_T")
@@ -49,6 +49,8 @@ class Dialect:
     identity_query: str = "*IDN?"
     terminator: bytes = b"\n"
     baud_rate: int = 9600
+    other_baud_rate: int | None = None
+    """Tried as well, where units differ and the bench file names no rate."""
     error_query: str | None = "SYST:ERR?"
     parse_error: Callable[[str], tuple[int, str]] = replies.coded
     terminated_blocks: bool = True
@@ -72,8 +74,12 @@ class Wire:
         self._connection: Connection | None = None
         self._wanted = False
         self._in_step = False
+        self._asked_identity = False
         self._begun: tuple[str, Callable[[], object]] | None = None
         self._timeout_s = link.timeout_s
+        self._baud_rates = [link.baud_rate or dialect.baud_rate]
+        if dialect.other_baud_rate and not link.baud_rate and re.match(r"(?i)ASRL|COM|/dev/", link.resource):
+            self._baud_rates.append(dialect.other_baud_rate)
         # On GPIB, USB and VXI-11 a write is one message, so commands cannot share it.
         self._is_stream = not re.match(r"(?i)GPIB|USB|TCPIP(?!.*::SOCKET$)", link.resource.strip())
 
@@ -82,7 +88,7 @@ class Wire:
         with self.lock:
             self._wanted, self._in_step = True, False
             try:
-                identity = self._resynchronise(self._link.timeout_s)
+                identity = self._first_contact()
                 self._in_step = False
                 # A damaged serial number still looks like one, but not the same one twice.
                 if self._identify() != identity:
@@ -130,6 +136,12 @@ class Wire:
                 cause = self._diagnose() if query != self._dialect.error_query else ""
                 raise LinkTimeoutError(f"{error} {cause}".strip()) from error
 
+    def converse(self, what: str, talk: Callable[[], _T]) -> _T:
+        """An exchange in which ``talk`` does its own writing."""
+        with self.lock:
+            self._take_turn()
+            return self._receive(what, talk, 0.0)
+
     def begin(self, query: str, read: Callable[[], object], *, busy_s: float = 0.0) -> None:
         """Send a question whose answer a later ``exchange`` collects. Any other question discards that answer."""
         with self.lock:
@@ -145,13 +157,21 @@ class Wire:
         """For use inside the ``read`` of an exchange."""
         self._write(commands)
 
-    def read_line(self, *, identity_too: bool = False) -> str:
+    def write_bytes(self, data: bytes) -> None:
+        self._open_connection.write(data)
+
+    def read_raw_line(self) -> bytes:
+        return self._open_connection.read_until(self._dialect.terminator, self._timeout_s)
+
+    def read_line(self) -> str:
         """For use inside the ``read`` of an exchange."""
         for _ in range(_MAX_QUEUED_ERRORS):
             line = self._line(self._timeout_s)
             if self._dialect.alarm and (alarm := self._dialect.alarm(line)):
                 raise alarm
-            if identity_too or not self._dialect.identity.search(line):
+            is_late_identity = not self._asked_identity and self._dialect.identity.search(line)
+            # Some firmware may end a block with a terminator after all.
+            if not is_late_identity and (line or self._dialect.terminated_blocks):
                 return line
         raise ValueError("its identity, over and over")
 
@@ -195,12 +215,15 @@ class Wire:
             raise LinkError("it is not connected")
         return self._connection
 
-    def _send(self, commands: Sequence[Command]) -> None:
+    def _take_turn(self) -> None:
         self.discard_begun()
         if not self._in_step:
             self._resynchronise(self._link.timeout_s)
             self._discard_errors()
         self._in_step = False
+
+    def _send(self, commands: Sequence[Command]) -> None:
+        self._take_turn()
         try:
             self._write(commands)
         except LinkError as error:
@@ -208,6 +231,7 @@ class Wire:
 
     def _write(self, commands: Sequence[Command]) -> None:
         end = self._dialect.terminator
+        self._asked_identity = commands[-1] == self._dialect.identity_query
         lines = [(command.encode("ascii") if isinstance(command, str) else command) + end for command in commands]
         for message in [b"".join(lines)] if self._is_stream else lines:
             self._open_connection.write(message)
@@ -217,10 +241,12 @@ class Wire:
         self._timeout_s = self._link.timeout_s + busy_s / self._link.clock.speed
         try:
             answer = read()
-        except ValueError as error:
-            raise self.nonsense(query, str(error)) from None
         except InstrumentError as error:
             raise self._explained(error, query) from error
+        except AeflabError:
+            raise
+        except ValueError as error:
+            raise self.nonsense(query, str(error)) from None
         self._in_step = True
         return answer
 
@@ -235,13 +261,25 @@ class Wire:
             return LinkError(f"{where}: {cause}. {_CHECK_THE_LINK}")
         return type(error)(f"{self._link.name}: {cause}.")
 
+    def _first_contact(self) -> Identity:
+        try:
+            identity = self._resynchronise(self._link.timeout_s)
+        except LinkError:
+            if len(self._baud_rates) == 1:
+                raise
+            self._release()
+            self._baud_rates.reverse()
+            identity = self._resynchronise(self._link.timeout_s)
+        del self._baud_rates[1:]
+        return identity
+
     def _resynchronise(self, timeout_s: float) -> Identity:
         if not self._wanted:
             raise LinkError(f"{self._link.name}: it is not connected. Connect it first.")
         self._begun, self._timeout_s = None, timeout_s
         try:
             if self._connection is None:
-                settings = LineSettings(self._link.baud_rate or self._dialect.baud_rate, self._link.timeout_s)
+                settings = LineSettings(self._baud_rates[0], self._link.timeout_s)
                 self._connection = self._link.backend.open(self._link.resource, settings)
             else:
                 self._connection.reopen()

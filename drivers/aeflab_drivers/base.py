@@ -1,12 +1,12 @@
 """What all the drivers share: connecting, recovering, options, and refusing bad values before they are sent."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import ClassVar
 
 from aeflab.bench.clock import wait_until
 from aeflab.bench.roles import Identity, Instrument, Link, Span
-from aeflab.errors import InputError, InstrumentError, LimitError
+from aeflab.errors import InputError, InstrumentError, LimitError, StateLostError
 from aeflab_drivers import replies
 from aeflab_drivers.wire import Dialect, Wire
 
@@ -22,35 +22,51 @@ class Driver(Instrument):
         self._serial: str | None = None
         self._settled_at_s = 0.0
         self.forget()
+        self.expect_nothing()
 
     def learn(self, identity: Identity) -> None:
         """Ask a newly connected instrument for its channels and spans."""
 
     def forget(self) -> None:
-        """Drop whatever is assumed about the instrument's settings."""
+        """Drop whatever is assumed about the instrument in order to send less."""
+
+    def expect_nothing(self) -> None:
+        """Drop the record of what was set, which ``check_held`` compares with the instrument."""
+
+    def check_held(self) -> None:
+        """Raise ``self.changed(...)`` if the instrument is no longer as it was set."""
 
     def connect(self) -> Identity:
         with self.wire.lock:
-            self.forget()
-            identity = self.wire.open()
-            if self._serial not in (None, identity.serial):
-                self.wire.close()
-                raise InstrumentError(
-                    f"{self.name}: {self.link.resource} was unit {self._serial} and is now unit {identity.serial}. "
-                    "Check the cables and the addresses, then start again."
-                )
-            self._serial = identity.serial
-            self.learn(identity)
-            return identity
+            self.expect_nothing()
+            return self._open()
 
     def recover(self) -> None:
-        self.connect()
+        with self.wire.lock:
+            self._open()
+            # A restart often shows first as a dead connection, and the repeated call would then succeed.
+            self.check_held()
+
+    def _open(self) -> Identity:
+        self.forget()
+        identity = self.wire.open()
+        if self._serial not in (None, identity.serial):
+            self.wire.close()
+            raise StateLostError(
+                f"{self.name}: {self.link.resource} was unit {self._serial} and is now unit {identity.serial}. "
+                "Check the cables and the addresses, then start again."
+            )
+        self._serial = identity.serial
+        self.learn(identity)
+        return identity
 
     def close(self) -> None:
         self.wire.close()
 
     def check(self) -> None:
-        self.wire.set()
+        with self.wire.lock:
+            self.check_held()
+            self.wire.set()
 
     def wait_settled(self) -> None:
         if (left_s := self._settled_at_s - self.clock.now()) > 0:
@@ -84,6 +100,11 @@ class Driver(Instrument):
                 listed = f"{known[0]} to {known[-1]}" if len(known) > 4 else ", ".join(map(str, known))
                 raise LimitError(f"{self.name}: it has no channel {channel}, only {listed}. Correct the bench file.")
 
+    def require_levels(self, voltages_v: Mapping[int, float], span_v: Span) -> None:
+        self.require_channels(voltages_v)
+        for level_v in voltages_v.values():
+            self.require(level_v, span_v, "a level", "V")
+
     def number_option(self, key: str, default: float, span: Span) -> float:
         value = self.link.options.get(key, default)
         if isinstance(value, str | bool) or value not in span or (span.step == 1 and value != int(value)):
@@ -96,9 +117,15 @@ class Driver(Instrument):
     def whole_option(self, key: str, default: int, low: int, high: int) -> int:
         return int(self.number_option(key, default, Span(low, high, 1)))
 
+    def require_held(self, what: str, read: Callable[[], float], sent: float, tolerance: float, unit: str) -> None:
+        # Asked twice, so that one damaged reply does not end a run.
+        if abs(read() - sent) > tolerance and abs((now := read()) - sent) > tolerance:
+            raise self.changed(f"{what} was set to {sent:.10g} {unit} and is now {now:.10g} {unit}")
+
     def changed(self, what: str) -> InstrumentError:
         """The error for a setting that is no longer what was sent. Nothing else that was assumed holds either."""
         self.forget()
-        return InstrumentError(
+        self.expect_nothing()
+        return StateLostError(
             f"{self.name}: {what}. It may have lost power, or somebody else is using it. Check it, then resume the run."
         )

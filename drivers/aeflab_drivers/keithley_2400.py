@@ -27,7 +27,7 @@ class Keithley2400(Driver, VoltageSource):
         super().__init__(link)
         self._compliance_a = self.number_option("compliance_a", 0.025, Span(1e-9, 1.05))
 
-    def forget(self) -> None:
+    def expect_nothing(self) -> None:
         # Known only while this driver has the output on.
         self._range_v: float | None = None
 
@@ -54,9 +54,8 @@ class Keithley2400(Driver, VoltageSource):
             self._range_v = _RANGES_V[0]
 
     def set_voltages_v(self, voltages_v: Mapping[int, float]) -> None:
-        self.require_channels(voltages_v)
+        self.require_levels(voltages_v, self.voltage_span_v)
         for level_v in voltages_v.values():
-            self.require(level_v, self.voltage_span_v, "a level", "V")
             with self.wire.lock:
                 if self._range_v is None:
                     self._take_over(level_v)
@@ -70,17 +69,17 @@ class Keithley2400(Driver, VoltageSource):
             self._range_v = range_v
         self.wire.set(f":SOUR:VOLT {level_v:.6f}")
         if level_v:
-            self._require_on()
+            self.check_held()
 
-    def _require_on(self) -> None:
-        if not self._is_on():
+    def check_held(self) -> None:
+        if self._range_v is not None and not self._is_on():
             raise self.changed("its output has gone off")
 
     def voltages_v(self, channels: Sequence[int]) -> FloatArray:
         self.require_channels(channels)
         with self.wire.lock:
             if not self._is_on():
-                self.forget()
+                self.expect_nothing()
                 return np.zeros(len(channels))
             level_v = self.wire.ask(":SOUR:VOLT?", replies.scientific) if self._sources_voltage() else None
             if level_v is None and abs(level_v := self._measure()[0]) > replies.NOT_A_READING:
@@ -90,10 +89,8 @@ class Keithley2400(Driver, VoltageSource):
     def check(self) -> None:
         with self.wire.lock:
             super().check()
-            if self._range_v is not None:
-                self._require_on()
-                if 0.99 * self._compliance_a <= abs(self._measure()[1]) < replies.NOT_A_READING:
-                    raise InstrumentError(
-                        f"{self.name}: it is at its current limit of {self._compliance_a:g} A. "
-                        "Check the load for a short, or raise compliance_a under its options."
-                    )
+            if self._range_v is not None and 0.99 * self._compliance_a <= abs(self._measure()[1]) < 10:
+                raise InstrumentError(
+                    f"{self.name}: it is at its current limit of {self._compliance_a:g} A. "
+                    "Check the load for a short, or raise compliance_a under its options."
+                )

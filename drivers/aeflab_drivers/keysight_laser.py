@@ -5,7 +5,7 @@ from typing import ClassVar
 from aeflab.arrays import FloatArray
 from aeflab.bench.clock import wait_until
 from aeflab.bench.roles import Identity, Link, Span, SweepPlan, SweptLaser
-from aeflab.errors import InstrumentError, LimitError
+from aeflab.errors import InstrumentError, LimitError, StateLostError
 from aeflab.units import w_to_dbm
 from aeflab_drivers import keysight, replies
 from aeflab_drivers.lasers import RESOLUTION_NM, SWEEP_OVERHEAD_S, WARM_UP_S, LaserDriver, Sweep, speeds_to_try
@@ -112,7 +112,7 @@ class KeysightSource(LaserDriver):
             try:
                 self.wire.set(f"LOCK 0,{self._password:04d}")
             except RefusedError:
-                raise InstrumentError(
+                raise StateLostError(
                     f"{self.name}: it is locked and does not unlock. Close its interlock, "
                     "and give its password under options in the bench file."
                 ) from None
@@ -219,8 +219,7 @@ class KeysightN777x(KeysightSource, SweptLaser):
         with self.wire.lock:
             self.wire.set(f"TRIG{self._slot}:OUTP DIS")
             self._known_idle = True
-            if (logged := self.wire.ask(f"SOUR{self._slot}:READ:POIN? LLOG", replies.integer)) != sweep.points:
-                raise self.changed(f"its sweep logged {logged} of {sweep.points} wavelengths")
+            self._logged_points(f"SOUR{self._slot}:READ:POIN? LLOG", sweep)
             return self.wire.exchange(
                 f"SOUR{self._slot}:READ:DATA? LLOG",
                 lambda: sweep.checked_log(self.wire.read_array("<f8", sweep.points).clip(0, 1) * 1e9),

@@ -186,8 +186,6 @@ class KeysightN774x(MeterDriver, LoggingMeter):
             self._logging = self.channels
             self._end_log()
 
-    def check(self) -> None:
-        with self.wire.lock:
-            super().check()
-            if self._prepared:
-                self._require_watts()
+    def check_held(self) -> None:
+        if self._prepared:
+            self._require_watts()

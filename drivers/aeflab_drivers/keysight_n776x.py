@@ -1,5 +1,7 @@
 """Keysight's N776x and N775x attenuators."""
 
+from functools import partial
+
 from aeflab.bench.roles import Attenuator, Identity, Link, Span
 from aeflab_drivers import keysight, replies
 from aeflab_drivers.base import Driver
@@ -19,10 +21,12 @@ class KeysightN776x(Driver, Attenuator):
         self._settle_s = self.number_option("settle_s", 0.02, Span(0.0, 10.0))
 
     def forget(self) -> None:
+        self._speeds_db_per_s: dict[int, float] = {}
+
+    def expect_nothing(self) -> None:
         self._attenuations_db: dict[int, float] = {}
         self._wavelengths_nm: dict[int, float] = {}
         self._outputs: dict[int, bool] = {}
-        self._speeds_db_per_s: dict[int, float] = {}
         self._moving = True
 
     def learn(self, identity: Identity) -> None:
@@ -94,15 +98,14 @@ class KeysightN776x(Driver, Attenuator):
             self.wait_complete(10.0, 0.005, "the attenuator")
             self._moving = False
 
-    def check(self) -> None:
-        with self.wire.lock:
-            super().check()
-            for channel, on in self._outputs.items():
-                if self.output(channel) != on:
-                    raise self.changed(f"the shutter of channel {channel} has {'closed' if on else 'opened'}")
-            for channel, sent_db in ({} if self._moving else self._attenuations_db).items():
-                if abs((now_db := self.attenuation_db(channel)) - sent_db) > _TOLERANCE_DB:
-                    raise self.changed(f"channel {channel} was set to {sent_db:.3f} dB and is now at {now_db:.3f} dB")
-            for channel, sent_nm in self._wavelengths_nm.items():
-                if abs(self.wire.ask(f"INP{channel}:WAV?", replies.scientific) * 1e9 - sent_nm) > 1.0:
-                    raise self.changed(f"channel {channel} is no longer calibrated for {sent_nm:.1f} nm")
+    def _wavelength_nm(self, channel: int) -> float:
+        return self.wire.ask(f"INP{channel}:WAV?", replies.scientific) * 1e9
+
+    def check_held(self) -> None:
+        for channel, on in self._outputs.items():
+            if self.output(channel) != on:
+                raise self.changed(f"the shutter of channel {channel} has {'closed' if on else 'opened'}")
+        for channel, sent_db in ({} if self._moving else self._attenuations_db).items():
+            self.require_held(f"channel {channel}", partial(self.attenuation_db, channel), sent_db, _TOLERANCE_DB, "dB")
+        for channel, sent_nm in self._wavelengths_nm.items():
+            self.require_held(f"channel {channel}", partial(self._wavelength_nm, channel), sent_nm, 1.0, "nm")

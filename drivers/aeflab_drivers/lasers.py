@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.roles import Laser, Span
-from aeflab.errors import InputError
+from aeflab.errors import InputError, InstrumentError
+from aeflab_drivers import replies
 from aeflab_drivers.base import Driver
 
 RESOLUTION_NM = 1e-4
@@ -48,21 +50,28 @@ class LaserDriver(Driver, Laser):
     _sweep: Sweep | None = None
 
     def forget(self) -> None:
+        self._known_idle = False
+
+    def expect_nothing(self) -> None:
         self._outputs: dict[int, bool] = {}
         self._wavelengths_nm: dict[int, float] = {}
-        self._known_idle = False
         self._moving = True
 
-    def check(self) -> None:
-        with self.wire.lock:
-            super().check()
-            for channel, on in self._outputs.items():
-                if self.output(channel) != on:
-                    cause = "its light has gone off (is the interlock closed?)" if on else "its light has come on"
-                    raise self.changed(cause)
-            for channel, sent_nm in ({} if self._moving else self._wavelengths_nm).items():
-                if abs((now_nm := self.wavelength_nm(channel)) - sent_nm) > _WAVELENGTH_TOLERANCE_NM:
-                    raise self.changed(f"it was set to {sent_nm:.4f} nm and is now at {now_nm:.4f} nm")
+    def check_held(self) -> None:
+        for channel, on in self._outputs.items():
+            if self.output(channel) != on:
+                raise self.changed("its light has gone off (is its interlock closed?)" if on else "its light is on")
+        for channel, sent_nm in ({} if self._moving else self._wavelengths_nm).items():
+            read = partial(self.wavelength_nm, channel)
+            self.require_held("its wavelength", read, sent_nm, _WAVELENGTH_TOLERANCE_NM, "nm")
+
+    def _logged_points(self, query: str, sweep: Sweep) -> int:
+        if (logged := self.wire.ask(query, replies.integer)) < sweep.points:
+            self.check_held()
+            raise InstrumentError(
+                f"{self.name}: its sweep logged {logged} of {sweep.points} wavelengths. Check its front panel."
+            )
+        return logged
 
     def _require_sweep(self, start_nm: float, stop_nm: float, step_nm: float, period_s: float) -> float:
         """Check the arguments of ``prepare_sweep``, and return the step on the laser's own grid."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from aeflab.bench.roles import Link, MeterSettings, PowerMeter, Span
-from aeflab.errors import InputError
+from aeflab.errors import InputError, InstrumentError
 from aeflab_drivers.base import Driver
 
 _ANY_POWER_W = Span(0.0, 1e6)
@@ -15,6 +15,10 @@ class MeterDriver(Driver, PowerMeter):
     def __init__(self, link: Link) -> None:
         super().__init__(link)
         self._wanted: dict[int, MeterSettings] = {}
+
+    def changed(self, what: str) -> InstrumentError:
+        # Every reading is vouched for on its own, so earlier ones stand and trying again does help.
+        return InstrumentError(str(super().changed(what)))
 
     def _accept(self, settings: Mapping[int, MeterSettings]) -> None:
         self.require_channels(settings)

@@ -56,11 +56,13 @@ class Qdac2(Driver, ListSource):
         if self._meter_output == self._start_output:
             raise InputError(f"{self.name}: meter_trigger_output and start_trigger_output should differ.")
         self._slews_v_per_s: dict[int, float] = {}
+
+    def expect_nothing(self) -> None:
+        self._witness_planted = False
         self._ramping: dict[int, float] = {}
         self._play: _Play | None = None
 
     def forget(self) -> None:
-        self._witness_planted = False
         self._levels_v: dict[int, float] = {}
         self._fixed: set[int] = set()
         self._modes: dict[int, tuple[str, str]] = {}
@@ -76,11 +78,14 @@ class Qdac2(Driver, ListSource):
             self._lists, self._list_setup = {}, []
             raise
         self._witness_planted = True
-        self._require_no_restart()
+        self.check_held()
 
-    def _require_no_restart(self) -> None:
-        if abs(self.wire.ask(f"{self._meter_output}:WIDT?", replies.number) - _PULSE_S) > 1e-7:
-            self._ramping, self._play = {}, None
+    def _is_witness_gone(self) -> bool:
+        return abs(self.wire.ask(f"{self._meter_output}:WIDT?", replies.number) - _PULSE_S) > 1e-7
+
+    def check_held(self) -> None:
+        # Asked twice, so that one damaged reply does not end a run.
+        if self._witness_planted and self._is_witness_gone() and self._is_witness_gone():
             raise self.changed("it has lost its settings, and its outputs have fallen to 0 V")
 
     def _slew_commands(self, channels: Iterable[int]) -> list[str]:
@@ -164,8 +169,7 @@ class Qdac2(Driver, ListSource):
                 if not self._ramping or self._are_at(self._ramping):
                     self._ramping = {}
                     return True
-                if self._witness_planted:
-                    self._require_no_restart()
+                self.check_held()
                 return False
 
         super().wait_settled()
@@ -240,7 +244,7 @@ class Qdac2(Driver, ListSource):
         def ended() -> bool:
             if self.wire.ask(f"SOUR{first}:LIST:NCL?", replies.integer) == 0 and self._are_at(play.last_v):
                 return True
-            self._require_no_restart()
+            self.check_held()
             return False
 
         self.clock.sleep(play.ends_at_s - self.clock.now())
@@ -253,8 +257,6 @@ class Qdac2(Driver, ListSource):
             failure=f"{self.name}: its lists do not reach their end. {cure}",
         )
         with self.wire.lock:
-            # The witness was planted when the lists were armed. Planting it anew would hide a restart since.
-            self._witness_planted = True
             self._move(play.last_v)
             self._ramping = {n: level_v for n, level_v in self._ramping.items() if n not in play.last_v}
             self._play = None
@@ -268,9 +270,3 @@ class Qdac2(Driver, ListSource):
             self.wire.set(*self._abort_commands(channels))
             # An abort leaves a ramp running. Setting the level that it has reached is what holds it.
             self._move(dict(zip(channels, self.voltages_v(channels).tolist(), strict=True)))
-
-    def check(self) -> None:
-        with self.wire.lock:
-            super().check()
-            if self._witness_planted:
-                self._require_no_restart()

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab.bench.roles import Identity, Span
-from aeflab.errors import InstrumentError, LinkError
+from aeflab.bench.roles import Identity, Span, VoltageSource
+from aeflab.errors import InstrumentError, LinkError, StateLostError
 from aeflab_drivers import replies
-from aeflab_drivers.stepped_sources import SteppedSource
+from aeflab_drivers.base import Driver
 from aeflab_drivers.wire import Dialect
 
 _PER_MODULE = 8
@@ -19,6 +19,7 @@ _MODULE = re.compile(r"[^:\s]+ *: *([0-9]+)")
 _VOLTS = re.compile(r"(\S+?)(?: *V)?")
 _FULL_SCALE = re.compile(r"(\S+) V")
 _ERROR = re.compile(r"E([0-9]{2}):([0-9]{2,3})")
+_OUTPUT_LOST = (1, 2, 3, 90)
 _CAUSES = {
     1: "over-voltage on channel {}. Check its VMAX",
     2: "over-current on channel {}. Check the heater for a short, and its IMAX",
@@ -40,7 +41,8 @@ def _alarm(line: str) -> InstrumentError | None:
     if code in (14, 15):
         return LinkError(f"it reports {line}, a fault of the serial line")
     cause = _CAUSES.get(code, "an unknown fault. Check its supply").format(int(match[2]))
-    return InstrumentError(f"with {line} it reports {cause}")
+    kind = StateLostError if code in _OUTPUT_LOST else InstrumentError
+    return kind(f"with {line} it reports {cause}")
 
 
 def _runs(channels: Sequence[int]) -> Iterator[list[int]]:
@@ -55,7 +57,7 @@ def _runs(channels: Sequence[int]) -> Iterator[list[int]]:
         yield run
 
 
-class QontrolQ8iv(SteppedSource):
+class QontrolQ8iv(Driver, VoltageSource):
     dialect = Dialect(
         "a Qontrol Q8iv",
         re.compile(r"(?P<model>Q8(?:iv|b|a)?)-(?P<serial>[0-9A-Za-z]+)$"),
@@ -87,7 +89,8 @@ class QontrolQ8iv(SteppedSource):
             raise ValueError(f"modules {indices}")
         return len(indices)
 
-    def _send_levels(self, voltages_v: Mapping[int, float]) -> None:
+    def set_voltages_v(self, voltages_v: Mapping[int, float]) -> None:
+        self.require_levels(voltages_v, self.voltage_span_v)
         for run in _runs(list(voltages_v)):
             levels = ",".join(f"{abs(voltages_v[channel]):.4f}" for channel in run)
             self.wire.ask(f"{'VVEC' if len(run) > 1 else 'V'}{run[0]}={levels}", replies.word("OK"))
@@ -101,3 +104,7 @@ class QontrolQ8iv(SteppedSource):
             return np.array([self.wire.exchange(f"V{channel}?", self._read_volts) for channel in channels])
         levels_v = self.wire.exchange("Vall?", lambda: [self._read_volts() for _ in self.channels])
         return np.array([levels_v[channel] for channel in channels])
+
+    def check(self) -> None:
+        # There is no queue to read: any question brings out the errors that are waiting on the line.
+        self.voltages_v(self.channels[:1])

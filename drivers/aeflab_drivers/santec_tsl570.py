@@ -8,7 +8,7 @@ import numpy as np
 from aeflab.arrays import FloatArray
 from aeflab.bench.clock import wait_until
 from aeflab.bench.roles import Identity, Span, SweepPlan, SweptLaser
-from aeflab.errors import InstrumentError, LimitError
+from aeflab.errors import InstrumentError, LimitError, StateLostError
 from aeflab_drivers import replies
 from aeflab_drivers.lasers import RESOLUTION_NM, SWEEP_OVERHEAD_S, WARM_UP_S, LaserDriver, Sweep, speeds_to_try
 from aeflab_drivers.wire import Dialect, RefusedError, scpi_identity
@@ -102,7 +102,7 @@ class SantecTsl570(LaserDriver, SweptLaser):
 
     def _require_interlock_closed(self) -> None:
         if self.wire.ask(":SYST:LOCK?", replies.switch):
-            raise InstrumentError(f"{self.name}: its interlock has tripped. Close it, then resume the run.")
+            raise StateLostError(f"{self.name}: its interlock has tripped. Close it, then resume the run.")
 
     def check(self) -> None:
         with self.wire.lock:
@@ -182,8 +182,7 @@ class SantecTsl570(LaserDriver, SweptLaser):
         self._wait_stopped(SWEEP_OVERHEAD_S + sweep.duration_s)
         with self.wire.lock:
             self.stop_sweep()
-            if (logged := self.wire.ask(":READ:POIN?", replies.integer)) < sweep.points:
-                raise self.changed(f"its sweep logged {logged} of {sweep.points} wavelengths")
+            logged = self._logged_points(":READ:POIN?", sweep)
             return self.wire.exchange(":READ:DAT?", lambda: self._read_log(sweep, logged))
 
     def _read_log(self, sweep: Sweep, logged: int) -> FloatArray:

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab.bench.roles import Identity, Span
+from aeflab.bench.roles import Identity, Span, VoltageSource
 from aeflab.errors import InstrumentError, LinkError
 from aeflab_drivers import replies
-from aeflab_drivers.stepped_sources import SteppedSource
+from aeflab_drivers.base import Driver
 from aeflab_drivers.wire import Dialect
 
 _ACKNOWLEDGE = "\x06"
@@ -29,7 +29,7 @@ def _accepted(channel: int, fraction: float, text: str) -> None:
             raise ValueError(text)
 
 
-class StahlHv(SteppedSource):
+class StahlHv(Driver, VoltageSource):
     dialect = Dialect(
         "a Stahl HV or BS source",
         re.compile(r"(?P<serial>[A-Z]{2}[A-Z0-9]+) (?P<model>[0-9]{2,6} [0-9]{1,2} [bumqs])$"),
@@ -40,7 +40,6 @@ class StahlHv(SteppedSource):
         other_baud_rate=9600,
         error_query=None,
     )
-    readback_lag_s = 1.0
     _readback: str | None = None
 
     def learn(self, identity: Identity) -> None:
@@ -67,7 +66,8 @@ class StahlHv(SteppedSource):
             return "Q"
         return "U"
 
-    def _send_levels(self, voltages_v: Mapping[int, float]) -> None:
+    def set_voltages_v(self, voltages_v: Mapping[int, float]) -> None:
+        self.require_levels(voltages_v, self.voltage_span_v)
         for channel, level_v in voltages_v.items():
             # 0 is the full negative voltage, so 0 V is one half.
             fraction = (level_v / self.voltage_span_v.high + 1) / 2
@@ -85,8 +85,6 @@ class StahlHv(SteppedSource):
         return any(flags & 0x0F for flags in reply[:4])
 
     def check(self) -> None:
-        with self.wire.lock:
-            super().check()
-            if self.wire.exchange(f"{self._id} LOCK", self._read_overloads):
-                # The sources disagree on the order of the flags, so the channel goes unnamed.
-                raise InstrumentError(f"{self.name}: a channel is overloaded. Check its outputs for a short.")
+        if self.wire.exchange(f"{self._id} LOCK", self._read_overloads):
+            # The sources disagree on the order of the flags, so the channel goes unnamed.
+            raise InstrumentError(f"{self.name}: a channel is overloaded. Check its outputs for a short.")

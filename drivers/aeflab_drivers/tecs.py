@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from aeflab.bench.roles import Span, Tec
-from aeflab.errors import InstrumentError
+from aeflab.errors import InstrumentError, StateLostError
 from aeflab_drivers.base import Driver
 
 _PLAUSIBLE_C = Span(-200.0, 1000.0)
@@ -15,7 +15,7 @@ class TecDriver(Driver, Tec):
     alarms: ClassVar[Mapping[int, str]]
     """The bits of the condition register that are faults, each with its cause and its cure."""
 
-    def forget(self) -> None:
+    def expect_nothing(self) -> None:
         self._setpoint_c: float | None = None
         self._on: bool | None = None
 
@@ -29,8 +29,11 @@ class TecDriver(Driver, Tec):
 
     def _require_no_alarm(self) -> None:
         condition = self._condition()
+        if any(condition >> bit & 1 for bit in self.alarms):
+            # A number that was cut short has other bits set.
+            condition &= self._condition()
         if causes := [cause for bit, cause in self.alarms.items() if condition >> bit & 1]:
-            raise InstrumentError(f"{self.name}: {' Also, '.join(causes)}")
+            raise StateLostError(f"{self.name}: {' Also, '.join(causes)}")
 
     def _confirm_output(self, on: bool) -> None:
         if self.output() != on:
@@ -42,7 +45,11 @@ class TecDriver(Driver, Tec):
         with self.wire.lock:
             self._require_no_alarm()
             super().check()
-            if self._on is not None and self.output() != self._on:
-                raise self.changed(f"its output has gone {'off' if self._on else 'on'}")
-            if self._setpoint_c is not None and abs((now_c := self.setpoint_c()) - self._setpoint_c) > 0.011:
-                raise self.changed(f"it was set to {self._setpoint_c:.3f} C and is now set to {now_c:.3f} C")
+
+    def check_held(self) -> None:
+        if self._on is not None and self.output() != self._on:
+            lost = self.changed("its output has gone off" if self._on else "its output has come on")
+            self._require_no_alarm()
+            raise lost
+        if self._setpoint_c is not None:
+            self.require_held("its set point", self.setpoint_c, self._setpoint_c, 0.011, "C")

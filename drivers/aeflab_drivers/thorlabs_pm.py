@@ -94,10 +94,10 @@ class ThorlabsPm(MeterDriver):
     def read_w(self, channels: Sequence[int]) -> FloatArray:
         with self.wire.lock:
             power_w = self.wire.exchange(_QUERY, self._read, busy_s=self._busy_s(channels))
-            self._require_settings_held()
+            self.check_held()
         return np.full(len(channels), power_w)
 
-    def _require_settings_held(self) -> None:
+    def check_held(self) -> None:
         if (applied := self._applied) is None:
             return
         if self.wire.ask("SENS:POW:UNIT?", replies.word("W", "DBM")) != "W":
@@ -106,8 +106,3 @@ class ThorlabsPm(MeterDriver):
             raise self.changed("it has lost its averaging time")
         if self._tunable and abs(self.wire.ask("SENS:CORR:WAV?", replies.number) - applied.wavelength_nm) > 1.0:
             raise self.changed("it has lost its wavelength")
-
-    def check(self) -> None:
-        with self.wire.lock:
-            super().check()
-            self._require_settings_held()

@@ -31,7 +31,6 @@ _MAX_QUEUED_ERRORS = 64
 _MAX_BLOCK_BYTES = 64 << 20
 _SLOWEST_BYTES_PER_S = 100e3
 _DIAGNOSIS_TIMEOUT_S = 0.3
-_CHECK_THE_LINK = "Check its power, its cable and its address, and that no other program is talking to it."
 
 
 class RefusedError(InstrumentError):
@@ -206,7 +205,8 @@ class Wire:
     def nonsense(self, query: str, reply: str) -> LinkError:
         self._in_step = False
         return LinkError(
-            f"{self._link.name}: the reply to {_show([query])} makes no sense ({reply[:60]!a}). {_CHECK_THE_LINK}"
+            f"{self._link.name}: the reply to {_show([query])} makes no sense ({reply[:60]!a}). "
+            "Check its cable, and that nothing else uses it."
         )
 
     @property
@@ -254,12 +254,13 @@ class Wire:
         return self._open_connection.read_until(self._dialect.terminator, timeout_s).decode("latin-1").strip(" \r\n")
 
     def _explained(self, error: InstrumentError, query: Command) -> InstrumentError:
-        where, cause = f"{self._link.name} at {self._link.resource}", str(error).rstrip(".")
+        name, cause = self._link.name, str(error).rstrip(".")
+        advice = f"Check its power, its cable and its address ({self._link.resource}), and that nothing else uses it."
         if isinstance(error, LinkTimeoutError):
-            return LinkTimeoutError(f"{where}: no whole reply to {_show([query])} came in time. {_CHECK_THE_LINK}")
+            return LinkTimeoutError(f"{name}: no whole reply to {_show([query])} came in time. {advice}")
         if isinstance(error, LinkError):
-            return LinkError(f"{where}: {cause}. {_CHECK_THE_LINK}")
-        return type(error)(f"{self._link.name}: {cause}.")
+            return LinkError(f"{name}: {cause}. {advice}")
+        return type(error)(f"{name}: {cause}.")
 
     def _first_contact(self) -> Identity:
         try:

@@ -1,15 +1,18 @@
 """How many rings a cascade needs: the paper's rules of thumb, and the answer from fits."""
 
+import contextlib
 import functools
 import math
 from bisect import bisect_left
 from collections.abc import Callable
+from typing import Any
 
 from aeflab.errors import DesignError
 from aeflab.model import checks
 from aeflab.model.design import Design, Family, design_cascade, most_rings
 
 KAPPA = 0.07
+THRESHOLD_ERRORS = (0.1, 0.05, 0.02, 0.01, 0.005)
 # Under this the search stops telling designs apart.
 LEAST_ERROR = 1e-6
 
@@ -72,6 +75,15 @@ def fewest_rings(
             "Accept more error, shorten the range, or loosen a limit."
         )
     return fit(rings)
+
+
+def depth_thresholds(range_l: float, family: Family, **limits: Any) -> dict[float, int | None]:
+    """The fewest rings for each of the paper's error targets, or None. ``limits`` are those of :func:`fewest_rings`."""
+    thresholds: dict[float, int | None] = dict.fromkeys(THRESHOLD_ERRORS)
+    with contextlib.suppress(DesignError):
+        for error in THRESHOLD_ERRORS:
+            thresholds[error] = fewest_rings(error, range_l, family, **limits).rings
+    return thresholds
 
 
 def _first(holds: Callable[[int], bool], least: int, most: int) -> int:

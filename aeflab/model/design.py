@@ -41,6 +41,14 @@ class Design:
     def rings(self) -> int:
         return len(self.a)
 
+    def transfer(self, control: ArrayLike, finesse: ArrayLike = math.inf) -> FloatArray:
+        """C y(I). Give the finesse that the design was made for."""
+        return np.asarray(self.scale * np.exp(log_transmission(control, self.a, self.b, finesse)))
+
+    def relative_errors(self, control: ArrayLike, finesse: ArrayLike = math.inf) -> FloatArray:
+        """C y(I) / exp(I - L) - 1."""
+        return np.asarray(self.transfer(control, finesse) * np.exp(self.range_l - np.asarray(control)) - 1)
+
 
 def design_cascade(
     rings: int,

@@ -83,7 +83,7 @@ def step_response(kp: float, ki: float, delay: float, *, duration: float = DURAT
     checks.within(duration, "the duration", DURATION, 1000)
     blocks = _errors(np.array([float(kp)]), np.array([float(ki)]), delay, _set_points(duration, seed))
     errors = np.concatenate([block[:, 0].copy() for block in blocks]).astype(np.float64)
-    time = STEP * np.arange(len(errors))
+    time = STEP * np.arange(len(errors), dtype=np.float64)
     last_time, last_load = LOAD_STEPS[-1]
     inside_from = time[np.abs(errors) > SETTLING_BAND].max(initial=last_time - STEP) + STEP
     settled = inside_from <= duration - _LEAST_STAY and bool(is_stable(kp, ki, delay, last_load))

@@ -22,10 +22,17 @@ class QBudget:
     q_intrinsic: float
 
 
+def mode_q(imaginary_index: float, group_index: float) -> float:
+    """The Q of a guided mode, from the imaginary part of the effective index that a mode solver gives."""
+    return checks.positive(group_index, "the group index") / (
+        2 * checks.positive(imaginary_index, "the imaginary index")
+    )
+
+
 def q_budget(
     material_db_per_cm: float,
     *,
-    imaginary_index: float = 4.73e-8,
+    q_radiation: float = 2.43e7,
     q_leak: float = 2.93e7,
     confinement: float = 0.887,
     group_index: float = 2.354,
@@ -33,14 +40,14 @@ def q_budget(
 ) -> QBudget:
     """The defaults are the paper's eigenmode results.
 
-    ``imaginary_index`` is that of the bent guide in a lossless material, ``q_leak`` the Q of the straight guide, and
+    ``q_radiation`` is the Q of the bent guide in a lossless material, ``q_leak`` that of the straight guide, and
     ``confinement`` the share of the light that is in the material.
     """
     material_per_m = 100 * checks.within(material_db_per_cm, "the material loss in dB/cm", 1e-9, 1e3) / DB_PER_LOG
     absorbed_per_m = material_per_m * checks.within(confinement, "the confinement", 1e-6, 1)
     checks.positive(group_index, "the group index")
-    q_geometry = group_index / (2 * checks.positive(imaginary_index, "the imaginary index"))
+    checks.positive(q_radiation, "the bent guide's Q")
     q_absorption = 2e9 * math.pi * group_index / (absorbed_per_m * checks.positive(wavelength_nm, "the wavelength"))
-    checks.within(q_leak, "the straight guide's Q, which the bent guide's cannot exceed,", q_geometry, math.inf)
-    bend = 1 / q_geometry - 1 / q_leak
-    return QBudget(1 / bend if bend > 0 else math.inf, q_leak, q_absorption, 1 / (1 / q_geometry + 1 / q_absorption))
+    checks.within(q_leak, "the straight guide's Q, which the bent guide's cannot exceed,", q_radiation, math.inf)
+    bend = 1 / q_radiation - 1 / q_leak
+    return QBudget(1 / bend if bend > 0 else math.inf, q_leak, q_absorption, 1 / (1 / q_radiation + 1 / q_absorption))

@@ -106,7 +106,7 @@ def _mutate(space: Space, parent: FloatArray, rng: np.random.Generator) -> Float
 def _distinct_best(candidates: FloatArray, costs: FloatArray, most: int) -> FloatArray:
     order = np.argsort(costs, kind="stable")
     differs = np.append(True, costs[order[1:]] > costs[order[:-1]] * 1.002)
-    return candidates.take(order[differs][:most], axis=0)
+    return np.asarray(candidates[order[differs][:most]])
 
 
 def _descend(space: Space, candidates: FloatArray, steps: int) -> tuple[FloatArray, FloatArray]:

@@ -60,7 +60,7 @@ def _runs(channels: Sequence[int]) -> Iterator[list[int]]:
 class QontrolQ8iv(Driver, VoltageSource):
     dialect = Dialect(
         "a Qontrol Q8iv",
-        re.compile(r"(?P<model>Q8(?:iv|b|a)?)-(?P<serial>[0-9A-Za-z]+)$"),
+        re.compile(r"(?P<model>Q8(?:iv|b|a)?)-(?P<serial>[0-9A-Za-z-]+)$"),
         vendor="Qontrol",
         identity_query="id?",
         baud_rate=115200,

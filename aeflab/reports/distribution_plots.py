@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from aeflab.arrays import FloatArray
 from aeflab.model.montecarlo import MonteCarlo
@@ -21,6 +22,10 @@ def monte_carlo_figure(result: MonteCarlo, design_error: float) -> Figure:
     _draw_distribution(block, 100 * result.shape_error, "spreads alone")
     block.axvline(100 * design_error, color="black", linestyle="--", linewidth=1, label="ideal rings")
     block.set(xlabel="error of the exponential (%)", xscale="log")
+    for ax in (kl, block):
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    block.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=9))
+    block.xaxis.set_major_formatter("{x:g}")
     figure.legend(loc="outside upper right", ncols=3, fontsize="small", frameon=False)
     return figure
 

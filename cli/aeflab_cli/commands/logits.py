@@ -5,7 +5,7 @@ import typer
 
 from aeflab.errors import DesignError, InputError
 from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, progress_bar, show, table
-from aeflab_cli.designing import design_json, headline, option, percent, save_plot
+from aeflab_cli.designing import design_json, headline, option, save_plot
 
 if TYPE_CHECKING:
     from aeflab.arrays import FloatArray

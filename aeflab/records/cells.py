@@ -21,7 +21,9 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '\u2019]\d{3})+(,\d*)?"),
 }
-_NO_VALUE = re.compile(r"n/?a|null|none|-+|#(n/a|div/0!|value!|num!|ref!|null!|name\?)|-?1\.#(ind|qnan)0*|-?nan\(\w*\)")
+_NO_VALUE = re.compile(
+    r"n/?a|over|under|ovld|null|none|-+|#(n/a|div/0!|value!|num!|ref!|null!|name\?)|-?1\.#(ind|qnan)0*|-?nan\(\w*\)"
+)
 _INFINITY = re.compile(r"([+-]?) ?(\u221e|\.inf|1[.,]#inf0*|(np\.|numpy\.|math\.|torch\.)?inf(inity)?)")
 
 

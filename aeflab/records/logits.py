@@ -116,9 +116,8 @@ def _from_text(text: str, source: str, decimal: DecimalMark | None, *, typed: bo
     header, body = _find_body(rows, source)
     if decimal is None and dialect.separator == "," and len(header) != 2:
         _refuse_split_decimals(body, source)
-    if not header and not typed and _starts_with_column_numbers(body, dialect, source):
-        header, body = body[0].cells, body[1:]
-    elif not header and len(body) > 1 and not body[0].cells[0] and _counts(body[0].cells[1:]):
+    under_a_corner = len(body) > 1 and not body[0].cells[0] and _counts(body[0].cells[1:])
+    if not header and (under_a_corner or (not typed and _starts_with_column_numbers(body, dialect, source))):
         header, body = body[0].cells, body[1:]
     columns = _logit_columns(header, body, source, typed=typed)
     return _checked(_padded(body, columns, source), source)

@@ -2,12 +2,13 @@
 
 import warnings
 from bisect import bisect_left, bisect_right, insort
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import median_filter
 from scipy.signal import find_peaks, peak_widths
 
+from aeflab.analysis.spectrum.doublets import find_doublets
 from aeflab.analysis.spectrum.shape import LineShape
 from aeflab.arrays import FloatArray, IntArray
 
@@ -32,10 +33,7 @@ class Candidate:
     shape: LineShape
     contrast: float  # Its height over the largest swings that its surroundings make the other way.
     has_wings: bool  # A glitch or a dropout has none.
-
-    @property
-    def area(self) -> float:
-        return abs(self.shape.amplitude) * self.shape.width_nm * (2 if self.shape.form == "split" else 1)
+    noise: float
 
     @property
     def is_clear(self) -> bool:
@@ -56,7 +54,10 @@ def _block_noise(power: FloatArray) -> FloatArray:
     # A mean, since the median of a coarsely quantised trace's differences is zero.
     bends = np.abs(np.diff(power, 2))
     starts = np.arange(max(bends.size // _NOISE_BLOCK, 1)) * _NOISE_BLOCK
-    means = np.add.reduceat(bends, starts) / np.diff(starts, append=bends.size)
+    # Readings clamped at a meter's floor hide the noise, so they do not count.
+    floor = power == power.min()
+    live = np.add.reduceat(~(floor[:-2] & floor[1:-1] & floor[2:]), starts, dtype=np.int64)
+    means = np.add.reduceat(bends, starts) / np.maximum(live, 1)
     noise: FloatArray = median_filter(means, 5, mode="mirror") / np.sqrt(12.0 / np.pi)
     return np.maximum(noise, 1e-12)
 
@@ -82,7 +83,7 @@ def _is_new(candidate: Candidate, finer: list[Candidate]) -> bool:
     inside = finer[bisect_left(finer, centre - reach, key=_centre) : bisect_right(finer, centre + reach, key=_centre)]
     # A line that was lost in the noise of a finer level gets a second chance.
     rivals = [other for other in inside if other.contrast >= CLEAR_CONTRAST or not candidate.is_clear]
-    if sum(other.area for other in rivals) > 0.3 * candidate.area:
+    if sum(other.shape.area for other in rivals) > 0.3 * candidate.shape.area:
         return False
     for other in inside:
         if other not in rivals:
@@ -98,7 +99,11 @@ def _search_level(level: Level, sign: int, min_bins: float) -> tuple[list[Candid
     peaks, prominences, widths, middles = peaks[wanted], prominences[wanted], widths[wanted], middles[wanted]
     if not peaks.size:
         return [], 0
-    bases, swings = _flanks(signal, middles, widths)
+    bases, swings = _flanks(signal, middles, widths, 8.0)
+    # A sharp line on a strong, slower ripple stands out only from its nearest surroundings.
+    near_bases, near_swings = _flanks(signal, middles, widths, 3.5)
+    nearer = 2.0 * near_swings < swings
+    bases, swings = np.where(nearer, near_bases, bases), np.where(nearer, 2.0 * near_swings, swings)
     heights = signal[peaks] - bases
     noise = level.noise[np.minimum(peaks // _NOISE_BLOCK, level.noise.size - 1)]
     contrasts = heights / np.maximum(swings, 0.9 * noise)
@@ -109,7 +114,7 @@ def _search_level(level: Level, sign: int, min_bins: float) -> tuple[list[Candid
         if 0 < right - left < left / MIN_Q:
             shape = LineShape(0.5 * (left + right), right - left, sign * float(bases[k]), sign * float(heights[k]))
             wings = _has_wings(signal, int(peaks[k]), bases[k], noise[k])
-            found.append(Candidate(shape, float(contrasts[k]), wings))
+            found.append(Candidate(shape, float(contrasts[k]), wings, float(noise[k])))
     return found, int(np.count_nonzero(deep & (contrasts < MIN_CONTRAST) & (widths >= 2.0)))
 
 
@@ -131,11 +136,11 @@ def _prominent(signal: FloatArray, noise: FloatArray) -> tuple[IntArray, FloatAr
     return peaks[tall], bases[0], widths, 0.5 * (left + right)
 
 
-def _flanks(signal: FloatArray, middles: FloatArray, widths: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _flanks(signal: FloatArray, middles: FloatArray, widths: FloatArray, reach: float) -> tuple[FloatArray, FloatArray]:
     """The baseline under each maximum, and how far its flanks swing below that baseline."""
     offsets, values = [], []
     for side, room in ((-1, middles), (1, signal.size - 1 - middles)):
-        far = np.minimum(np.maximum(8.0 * widths, 24.0), room)
+        far = np.minimum(reach * np.maximum(widths, 3.0), room)
         near = np.minimum(widths + 0.5, 0.75 * far)
         offsets.append(side * (near[:, None] + (far - near)[:, None] * _FLANK))
         values.append(signal[np.rint(middles[:, None] + offsets[-1]).astype(np.int64)])
@@ -164,43 +169,9 @@ def _has_wings(signal: FloatArray, peak: int, base: float, noise: float) -> bool
 
 
 def _pair_up(candidates: list[Candidate]) -> list[Candidate]:
-    """Join two like lines that lie much closer to each other than to any third into one split line."""
     clear = [candidate for candidate in candidates if candidate.contrast >= CLEAR_CONTRAST]
-    result = [candidate for candidate in candidates if candidate.contrast < CLEAR_CONTRAST]
-    k = 0
-    while k < len(clear):
-        if k + 1 < len(clear) and _is_doublet(clear[k], clear[k + 1], clear[max(k - 3, 0) : k] + clear[k + 2 : k + 5]):
-            result.append(_joined(clear[k], clear[k + 1]))
-            k += 2
-        else:
-            result.append(clear[k])
-            k += 1
-    return sorted(result, key=_centre)
-
-
-def _is_doublet(first: Candidate, second: Candidate, others: list[Candidate]) -> bool:
-    a, b = first.shape, second.shape
-    apart, width = b.centre_nm - a.centre_nm, 0.5 * (a.width_nm + b.width_nm)
-    if not 0.25 < a.amplitude / b.amplitude < 4.0:
-        return False
-    if apart > 1.5 * width and not 0.55 < a.width_nm / b.width_nm < 1.8:
-        return False
-    like = [_centre(other) for other in others if other.area > 0.2 * min(first.area, second.area)]
-    gap = min((max(a.centre_nm - centre, centre - b.centre_nm) for centre in like), default=np.inf)
-    # Backscatter splits a line by a few gigahertz, rarely by more than 20.
-    backscatter = apart < 1e-4 * a.centre_nm and apart < 40.0 * width and apart < 0.1 * gap
-    return backscatter or (apart < 2.5 * width and apart < 0.3 * gap)
-
-
-def _joined(first: Candidate, second: Candidate) -> Candidate:
-    a, b = first.shape, second.shape
-    width, total = min(a.width_nm, b.width_nm), a.amplitude + b.amplitude
-    shape = replace(
-        a,
-        centre_nm=0.5 * (a.centre_nm + b.centre_nm),
-        width_nm=width,
-        amplitude=0.5 * total,
-        form="split",
-        extras=((b.centre_nm - a.centre_nm) / width, (a.amplitude - b.amplitude) / total),
-    )
-    return Candidate(shape, max(first.contrast, second.contrast), first.has_wings or second.has_wings)
+    for k, shape in reversed(find_doublets([candidate.shape for candidate in clear]).items()):
+        first, second = clear[k : k + 2]
+        wings = first.has_wings and second.has_wings
+        clear[k : k + 2] = [Candidate(shape, max(first.contrast, second.contrast), wings, first.noise)]
+    return sorted(clear + [candidate for candidate in candidates if candidate.contrast < CLEAR_CONTRAST], key=_centre)

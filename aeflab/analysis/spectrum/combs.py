@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from aeflab.analysis.spectrum.shape import LineShape
 
 _SEEDS, _PARTNERS, _MAX_FAMILIES, _MAX_MISSING = 6, 8, 8, 2
-_TOLERANCE = 0.035  # Of the spacing.
+_TOLERANCE, _MAX_TOLERANCE = 0.01, 0.04  # Of the spacing. A broad line is allowed half its width more.
 
 
 @dataclass(frozen=True)
@@ -93,12 +93,14 @@ class _Search:
         teeth, errors, order, jump, last = [], 0.0, 0, 1, start
         while jump <= _MAX_MISSING + 1:
             target = self._places[last] + jump * step
+            line = self._lines[last]
+            tolerance = min(_TOLERANCE + 0.5 * line.extent_nm / abs(step) / line.centre_nm**2, _MAX_TOLERANCE)
             slot = bisect_left(self._places, target)
             near = [
-                (abs((self._places[k] - target) / step) / _TOLERANCE, k)
+                (abs((self._places[k] - target) / step) / tolerance, k)
                 for k in range(max(slot - 2, 0), min(slot + 2, len(self._places)))
             ]
-            near = [(error, k) for error, k in near if error < 1 and _alike(self._lines[last], self._lines[k])]
+            near = [(error, k) for error, k in near if error < 1 and _alike(line, self._lines[k])]
             if not near:
                 jump += 1
                 continue

@@ -10,6 +10,8 @@ from aeflab.arrays import FloatArray
 
 _DB = 10.0 / math.log(10.0)
 _LONE_PEAK_REACH_NM = 5.0
+# How far a Lorentzian is from the Airy line that it stands for, at a finesse of about 100.
+_UNKNOWN_PERIOD_WIDTH, _UNKNOWN_PERIOD_DB = 1.3e-4, 2e-3
 _MIN_SAMPLES_PER_WIDTH = 4.0
 _POOR_MISFIT, _POOR_WIDTH, _SKEWED = 0.05, 0.25, 0.1
 
@@ -19,8 +21,13 @@ def describe(fit: LineFit, x: FloatArray, y: FloatArray, unit: float, family: in
     shape = fit.shape
     baseline, extremum, extinction_ci95_db, bounded = (_dip if shape.amplitude < 0 else _peak)(fit, x, y)
     width_ci95 = fit.ci95({LOG_WIDTH: 1.0})
+    if math.isinf(shape.period_nm):
+        width_ci95 = math.hypot(width_ci95, _UNKNOWN_PERIOD_WIDTH)
+        extinction_ci95_db = math.hypot(extinction_ci95_db, _UNKNOWN_PERIOD_DB)
     split = shape.form == "split"
     splitting_ci95 = fit.ci95({LOG_WIDTH: shape.extras[0], EXTRA: 1.0}) * shape.width_nm if split else None
+    units = np.ones(len(fit.covariance))
+    units[[LEVEL, AMPLITUDE]] = unit
     flags = {
         "poor": fit.misfit > _POOR_MISFIT * abs(shape.amplitude) * shape.height() or width_ci95 > _POOR_WIDTH,
         "undersampled": fit.samples_per_width < _MIN_SAMPLES_PER_WIDTH,
@@ -46,41 +53,54 @@ def describe(fit: LineFit, x: FloatArray, y: FloatArray, unit: float, family: in
         extremum=extremum * unit,
         window_nm=(float(x[fit.window.start]), float(x[fit.window.stop - 1])),
         _shape=shape.scaled(unit),
+        _covariance=fit.covariance * np.outer(units, units),
         _surroundings=fit.surroundings.scaled(unit),
     )
 
 
 def _dip(fit: LineFit, x: FloatArray, y: FloatArray) -> tuple[float, float, float, bool]:
-    shape, height = fit.shape, fit.shape.height()
-    bottom = shape.level + shape.amplitude * height
+    shape, height, midway = fit.shape, fit.shape.height(), fit.shape.midway()
+    top, bottom = shape.level + shape.amplitude * midway, shape.level + shape.amplitude * height
     doubt = fit.ci95({LEVEL: 1.0, AMPLITUDE: height})
     if bottom > doubt:
-        ci95 = fit.ci95({LEVEL: 1.0 / bottom - 1.0 / shape.level, AMPLITUDE: height / bottom})
-        return shape.level, bottom, _DB * ci95, False
-    # The fit cannot tell its bottom from zero, so the data give a bound.
-    lowest = float(y[fit.window].min())
-    bound = min(lowest if lowest > 0 else max(bottom, 0.0) + doubt, shape.level)
-    return shape.level, bound, _DB * math.log1p(doubt / bound), True
+        ci95 = fit.ci95({LEVEL: 1.0 / bottom - 1.0 / top, AMPLITUDE: height / bottom - midway / top})
+        return top, bottom, _DB * ci95, False
+    bound = max(bottom, 0.0) + doubt
+    lowest = fit.window.start + int(np.argmin(y[fit.window]))
+    if fit.misfit > 0.5 * fit.scatter and y[lowest] > 0:
+        # It is the model and not the noise that hides the bottom, so the lowest samples speak for it.
+        reach = max(1, int(fit.samples_per_width / 60))
+        typical = float(np.median(y[max(lowest - reach, 0) : lowest + reach + 1]))
+        bound = typical if reach > 1 else float(y[lowest])
+        if y[lowest] > 0.3 * typical:
+            return top, min(bound, top), _DB * max(math.log(typical / y[lowest]), fit.scatter / top), False
+    bound = min(max(bound, 1e-15 * top), top)
+    return top, bound, _DB * math.log1p(doubt / bound), True
 
 
 def _peak(fit: LineFit, x: FloatArray, y: FloatArray) -> tuple[float, float, float, bool]:
     shape, height = fit.shape, fit.shape.height()
     top = shape.level + shape.amplitude * height
-    valley, doubt = _valley(fit, x, y)
-    bounded = valley <= doubt
+    room_nm = float(max(shape.centre_nm - x[0], x[-1] - shape.centre_nm))
+    if room_nm < 0.5 * shape.period_nm < math.inf and shape.form == "plain":
+        midway = shape.midway()
+        valley, doubt = shape.level + shape.amplitude * midway, fit.ci95({LEVEL: 1.0, AMPLITUDE: midway})
+        bounded = valley <= doubt
+    else:
+        reach_nm = _LONE_PEAK_REACH_NM if math.isinf(shape.period_nm) else 0.5 * shape.period_nm
+        valley, doubt = _valley(shape.centre_nm, min(reach_nm, room_nm), x, y)
+        bounded = valley <= doubt or room_nm < reach_nm
     valley = min(max(valley, doubt, 1e-15 * top), top)
     ci95 = math.hypot(doubt / valley, fit.ci95({LEVEL: 1.0, AMPLITUDE: height}) / top)
     return valley, top, _DB * ci95, bounded
 
 
-def _valley(fit: LineFit, x: FloatArray, y: FloatArray) -> tuple[float, float]:
-    """The power midway to the next peak, or as far off as the sweep goes, and its 95% half-width."""
-    centre, period = fit.shape.centre_nm, fit.shape.period_nm
-    reach = min(_LONE_PEAK_REACH_NM if math.isinf(period) else 0.5 * period, max(centre - x[0], x[-1] - centre))
+def _valley(centre: float, reach: float, x: FloatArray, y: FloatArray) -> tuple[float, float]:
+    """The power at ``reach`` from a peak, on the sides where the sweep goes that far, and its 95% half-width."""
     sides = []
     for place in (centre - reach, centre + reach):
         if x[0] - 1e-9 <= place <= x[-1] + 1e-9:
-            low, middle, high = x.searchsorted((place - 0.02 * reach, place, place + 0.02 * reach))
-            sides.append(y[max(min(low, middle - 2), 0) : max(high, middle + 2)])
+            low, middle, high = x.searchsorted((place - 0.007 * reach, place, place + 0.007 * reach))
+            sides.append(y[max(min(low, middle - 3), 0) : max(high, middle + 3)])
     samples = np.concatenate(sides)
-    return float(np.mean([side.mean() for side in sides])), 2.0 * float(samples.std(ddof=1)) / math.sqrt(samples.size)
+    return float(np.mean([side.mean() for side in sides])), 2.2 * float(samples.std(ddof=1)) / math.sqrt(samples.size)

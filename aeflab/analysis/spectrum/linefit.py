@@ -13,6 +13,7 @@ from aeflab.arrays import FloatArray
 CENTRE, LOG_WIDTH, LEVEL, AMPLITUDE, TILT, EXTRA = range(6)
 _REACH = 5.0  # Linewidths on either side.
 _MIN_SIDE_POINTS = 7
+_GOOD_SCATTER = 0.08  # Of the height.
 _STEP = 1e-6
 
 
@@ -103,21 +104,37 @@ def _span(x: FloatArray, shape: LineShape) -> slice:
     return slice(max(min(low, middle - _MIN_SIDE_POINTS), 0), min(max(high, middle + _MIN_SIDE_POINTS), x.size))
 
 
-def fit_line(x: FloatArray, y: FloatArray, guess: LineShape, surroundings: Surroundings) -> LineFit | None:
+def fit_line(
+    x: FloatArray, y: FloatArray, guess: LineShape, surroundings: Surroundings, *, other_forms: bool = True
+) -> LineFit | None:
     """The line near ``guess``, or None if the fit runs away from it."""
     first = guess
     for attempt in range(3):
         window = _Window(x, y, guess, surroundings)
         if window.t.size < len(guess.extras) + 7:
             return None
-        form, solution = _best_form(window)
+        form, solution = _best_form(window) if other_forms else (guess.form, window.solve(guess.form, window.start()))
         shape = window.shape(form, solution.parameters)
+        if first.form == "split" and (abs(shape.extras[0]) < 0.3 or abs(shape.extras[1]) > 0.8):
+            return fit_line(x, y, _stronger_part(first), surroundings, other_forms=other_forms)
         if not _stayed(shape, first):
             return None
-        if 0.75 < shape.width_nm / guess.width_nm < 1.33 or attempt == 2:
+        # A line that seems broader on a poor fit has taken in some ripple, and a wider window would take in more.
+        widest = 1.33 if solution.cost < _GOOD_SCATTER**2 * window.t.size else math.inf
+        if 0.75 < shape.width_nm / guess.width_nm < widest or attempt == 2:
             break
         guess = shape  # The window was cut for the wrong width.
     return _finish(window, form, solution, surroundings)
+
+
+def _stronger_part(shape: LineShape) -> LineShape:
+    if shape.form != "split":
+        return shape
+    apart, imbalance = shape.extras
+    centre_nm = shape.centre_nm - 0.5 * apart * shape.width_nm * math.copysign(1.0, imbalance)
+    return replace(
+        shape, centre_nm=centre_nm, amplitude=shape.amplitude * (1 + abs(imbalance)), form="plain", extras=()
+    )
 
 
 def _stayed(shape: LineShape, guess: LineShape) -> bool:
@@ -151,10 +168,13 @@ def _best_form(window: _Window) -> tuple[Form, Solution]:
     for other, start in _other_starts(window, simple.parameters):
         trial = window.solve(other, start)
         gain, noise = simple.cost - trial.cost, trial.cost / (residuals.size - start.size)
-        significant = gain > 30.0 * noise * correlation_length(trial.residuals) and gain > 0.7 * excess
+        length = correlation_length(trial.residuals)
+        significant = gain > 30.0 * noise * length and gain > 0.7 * excess
         # Two parts can mimic almost anything, so they must do clearly better than the other forms.
         better = trial.cost < best[1].cost * (0.7 if other == "split" and best[0] != "plain" else 1.0)
-        if significant and better and _is_credible(window.shape(other, trial.parameters), window.guess):
+        shape = window.shape(other, trial.parameters)
+        exact = length == 1.0 and trial.cost < 0.1 * simple.cost if residuals.size < 80 else length == 1.0
+        if significant and better and _stayed(shape, window.guess) and _is_credible(shape, exact):
             best = (other, trial)
     return best
 
@@ -171,14 +191,15 @@ def _other_starts(window: _Window, plain: FloatArray) -> list[tuple[Form, FloatA
     return [*starts, ("split", split)]
 
 
-def _is_credible(shape: LineShape, guess: LineShape) -> bool:
-    if shape.form == "split" and not (abs(shape.extras[0]) > 0.5 and abs(shape.extras[1]) < 0.65):
-        return False
-    if shape.form == "split" and shape.splitting_nm > 0.15 * shape.period_nm:
-        return False
-    if shape.form == "cascade" and abs(shape.extras[0]) > 0.7:
-        return False
-    return _stayed(shape, guess)
+def _is_credible(shape: LineShape, exact: bool) -> bool:
+    """Ripple and a laser's uneven steps bend a line a little, so a slight effect counts only if the fit is exact."""
+    size = abs(shape.extras[0])
+    if shape.form == "split":
+        apart = size > (0.4 if exact else 0.85) and shape.splitting_nm < 0.15 * shape.period_nm
+        return apart and abs(shape.extras[1]) < 0.65
+    if shape.form == "skewed":
+        return exact or (size > 0.2 and shape.period_nm > 6.0 * shape.width_nm)
+    return size < 0.7
 
 
 def _finish(window: _Window, form: Form, solution: Solution, surroundings: Surroundings) -> LineFit:
@@ -202,8 +223,3 @@ def _finish(window: _Window, form: Form, solution: Solution, surroundings: Surro
         misfit=math.sqrt(max(pattern, 0.0)) * window.unit,
         samples_per_width=shape.width_nm / step if step else 0.0,
     )
-
-
-def as_neighbour(shape: LineShape) -> LineShape:
-    """A line alone, without the rest of its comb."""
-    return replace(shape, period_nm=math.inf)

@@ -37,6 +37,7 @@ class Resonance:
     extremum: float
     window_nm: tuple[float, float]
     _shape: LineShape = field(repr=False)
+    _covariance: FloatArray = field(repr=False, compare=False)
     _surroundings: Surroundings = field(repr=False)
 
     def curve(self, wavelength_nm: ArrayLike) -> FloatArray:

@@ -27,21 +27,25 @@ def fit_spectrum(
     *,
     kind: Literal["auto", "dips", "peaks"] = "auto",
     window_nm: Sequence[float] | None = None,
+    nominal_fsr_nm: float | None = None,
 ) -> SpectrumFit:
     """Find and fit the resonances of one trace of linear power, in any unit.
 
     Samples may come in any order, and those that are not finite are left out. With ``window_nm``, only resonances
     between its two wavelengths are reported. A trace with no ring in it gives no resonances, and a note of why.
+    ``nominal_fsr_nm`` gives a lone line its periodic shape where the sweep is too short to show the FSR.
     """
     if kind not in ("auto", *_SIGNS):
         raise InputError(f"kind is 'auto', 'dips' or 'peaks', not {kind!r}.")
+    if nominal_fsr_nm is not None and not nominal_fsr_nm > 0:
+        raise InputError(f"the nominal FSR is {nominal_fsr_nm} nm. Give a positive number, or leave it out.")
     x, y, notes = tidy(wavelength_nm, power)
     low, high = _window(x, window_nm)
     near = slice(*x.searchsorted((low - _MARGIN_NM, high + _MARGIN_NM)))
     unit = float(max(y[near].max(), -y[near].min())) or 1.0
     x, y = x[near], y[near] / unit
     levels = build_levels(x, y)
-    found, fits, fringes = _search(levels, kind, low, high)
+    found, fits, fringes = _search(levels, kind, (low, high), nominal_fsr_nm or math.inf)
     inside = [k for k, fit in enumerate(fits) if low <= fit.shape.centre_nm <= high]
     if not inside:
         return SpectrumFit((), None, None, "none", (*notes, _why_none(levels[0], kind, fringes, len(fits))))
@@ -99,14 +103,17 @@ def _window(x: FloatArray, window_nm: Sequence[float] | None) -> tuple[float, fl
     return low, high
 
 
-def _search(levels: list[Level], kind: str, low: float, high: float) -> tuple[Kind, list[LineFit], int]:
+def _search(
+    levels: list[Level], kind: str, window_nm: tuple[float, float], period_nm: float
+) -> tuple[Kind, list[LineFit], int]:
     """Dips or peaks, whichever stand out more."""
     best: tuple[Kind, list[LineFit]] = ("none", [])
+    low, high = window_nm
     best_score, fringes = (0.0, 0.0), 0
     for name, sign in _SIGNS.items():
         if kind in ("auto", name):
             candidates, passed_over = find_candidates(levels, sign)
-            fits = confirm(levels[0].wavelength_nm, levels[0].power, candidates)
+            fits = confirm(levels[0].wavelength_nm, levels[0].power, candidates, period_nm)
             merits = [(low <= fit.shape.centre_nm <= high, math.log(min(fit.clarity, 1e4))) for fit in fits]
             score = (sum(merit for inside, merit in merits if inside), sum(merit for _, merit in merits))
             fringes = max(fringes, passed_over)

@@ -57,6 +57,10 @@ class LineShape:
         """The width of the whole feature, both parts of a split line included."""
         return self.width_nm + self.splitting_nm
 
+    @property
+    def area(self) -> float:
+        return abs(self.amplitude) * self.width_nm * (2 if self.form == "split" else 1)
+
     def offset_nm(self, wavelength_nm: FloatArray) -> FloatArray:
         # A line is symmetric in frequency, not in wavelength.
         return (wavelength_nm - self.centre_nm) * (self.centre_nm / wavelength_nm)
@@ -72,6 +76,13 @@ class LineShape:
 
     def scaled(self, unit: float) -> "LineShape":
         return replace(self, level=self.level * unit, amplitude=self.amplitude * unit)
+
+    def midway(self) -> float:
+        """The profile halfway to the next line of its comb."""
+        if math.isinf(self.period_nm) or self.form == "skewed":
+            return 0.0
+        u = half_widths(np.array([0.5 * self.period_nm]), self.width_nm, self.period_nm)
+        return float(profile(u, self.form, self.extras)[0])
 
     def height(self) -> float:
         """The profile's largest value."""

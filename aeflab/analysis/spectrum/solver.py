@@ -91,5 +91,8 @@ def reweigh(solution: Solution, fitted: FloatArray) -> tuple[FloatArray, FloatAr
         freedom = max(count - size - 1.0, 1.0)
         return solution.parameters + steps[k], inverses[k] * costs[k] / freedom, freedom
     length = correlation_length(residuals)
-    freedom = max(count / length - size, 2.0)
-    return solution.parameters, inverses[0] * solution.cost / freedom, freedom
+    variance = variances[k]
+    # Ripple scales with the light too, so the bright samples alone say how large it is.
+    freedom = max(variance.sum() ** 2 / (variance @ variance) / length - size, 2.0)
+    spread = (jacobian * variance) @ jacobian.T * solution.cost / variance.sum() * length * (1.0 + size / freedom)
+    return solution.parameters, inverses[0] @ spread @ inverses[0], freedom

@@ -1,0 +1,120 @@
+"""Which fitted lines are resonances: those that stand clear of their surroundings, and those on a comb."""
+
+import math
+from dataclasses import dataclass
+from statistics import median
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from aeflab.analysis.spectrum.candidates import Candidate
+from aeflab.analysis.spectrum.linefit import LineFit
+from aeflab.analysis.spectrum.shape import LineShape
+from aeflab.arrays import FloatArray
+
+BROAD_FINESSE = 12.0
+# Clarity is a line's height over the rms residual of its fit. These are the least that each case needs.
+_ON_A_COMB = 3.5
+_FAINT_COMB = 5.0
+_CLEAR = 6.5
+_BROAD_COMB = 9.0
+_BESIDE_A_COMB = 10.0
+_SPIKE = 14.0
+_LONE_AND_BROAD = 25.0
+_BEYOND_DOUBT = 60.0
+_LONG_COMB = 8
+_BROAD_Q = 1000.0
+_RIVAL_WIDTHS, _OVER_RIVALS = 80.0, 2.5
+
+
+@dataclass(frozen=True)
+class Line:
+    """A candidate on its way to being a resonance."""
+
+    candidate: Candidate
+    family: int | None
+    fit: LineFit | None = None
+    at_crossing: bool = False
+
+    @property
+    def shape(self) -> LineShape:
+        return self.fit.shape if self.fit else self.candidate.shape
+
+    @property
+    def clarity(self) -> float:
+        """As the fit has it, but with no credit for a height that no sample shows or for a lull in the noise."""
+        if self.fit is None:
+            return math.inf
+        seen = abs(self.candidate.shape.amplitude) * self.candidate.shape.height()
+        return min(self.fit.clarity, 1.2 * seen / max(self.fit.scatter, self.candidate.noise))
+
+    @property
+    def is_clear(self) -> bool:
+        if self.shape.centre_nm < _BROAD_Q * self.shape.extent_nm:
+            needed = _LONE_AND_BROAD  # The brightest fringe under an envelope looks much like this.
+        else:
+            needed = _SPIKE if self.fit and self.fit.samples_per_width < 3.0 else _CLEAR
+        # A fit far taller than any sample has threaded a line between the samples of a glitch.
+        invented = (
+            abs(self.shape.amplitude) > 2.5 * abs(self.candidate.shape.amplitude) and self.clarity < _BEYOND_DOUBT
+        )
+        return self.candidate.is_clear and self.clarity >= needed and not invented
+
+
+def believed(x: FloatArray, y: FloatArray, lines: list[Line]) -> list[Line]:
+    lines = [line for line in lines if line.clarity >= _ON_A_COMB]
+    taken = [line.shape for line in lines if line.family is not None or line.is_clear]
+    families: dict[int | None, list[Line]] = {}
+    for line in lines:
+        families.setdefault(line.family, []).append(line)
+    lone, on_combs = families.pop(None, []), []
+    for members in families.values():
+        if _comb_stands(x, y, members, taken):
+            on_combs += members
+        else:
+            lone += members
+    needed = _BESIDE_A_COMB if on_combs else 0.0
+    lone = [line for line in lone if line.is_clear and min(line.clarity, line.candidate.contrast) >= needed]
+    lone = [line for line in lone if _over_rivals(x, y, line, taken) >= _OVER_RIVALS]
+    return sorted(on_combs + lone, key=lambda line: line.shape.centre_nm)
+
+
+def _comb_stands(x: FloatArray, y: FloatArray, members: list[Line], taken: list[LineShape]) -> bool:
+    if len(members) < 3:
+        return False
+    clarity = median(line.clarity for line in members)
+    if median(line.shape.period_nm / line.shape.width_nm for line in members) < BROAD_FINESSE:
+        return clarity >= (_BROAD_COMB if len(members) >= _LONG_COMB else _SPIKE)
+    span_nm = members[-1].shape.centre_nm - members[0].shape.centre_nm
+    gapless = span_nm < (1.25 * len(members) - 1.0) * median(line.shape.period_nm for line in members)
+    if gapless and len(members) >= _LONG_COMB:
+        return clarity >= _FAINT_COMB
+    # Among many bumps of noise, a few are evenly spaced by chance.
+    sample = members[:: max(1, len(members) // 5)]
+    needed = _OVER_RIVALS * (0.8 if gapless else 1.0)
+    return clarity >= _FAINT_COMB and median(_over_rivals(x, y, line, taken) for line in sample) >= needed
+
+
+def _over_rivals(x: FloatArray, y: FloatArray, line: Line, taken: list[LineShape]) -> float:
+    """A line's height over the largest bumps of its size, of either sign, that are not lines and lie anywhere near.
+
+    The fit's own window is too short to show how large such bumps get.
+    """
+    shape = line.shape
+    if line.fit is None or line.clarity > _BEYOND_DOUBT:
+        return math.inf
+    group = max(1, int(line.fit.samples_per_width / 3))
+    middle, reach = int(x.searchsorted(shape.centre_nm)), int(_RIVAL_WIDTHS * max(line.fit.samples_per_width, 3.0))
+    low, high = max(middle - reach, 0), min(middle + reach, x.size)
+    places, power = (a[low : high - (high - low) % group].reshape(-1, group).mean(axis=1) for a in (x, y))
+    free = np.ones(places.size, dtype=bool)
+    for other in taken:
+        if places[0] - other.extent_nm < other.centre_nm < places[-1] + other.extent_nm:
+            free &= np.abs(places - other.centre_nm) > 0.5 * other.splitting_nm + 2.0 * other.width_nm
+    if np.count_nonzero(free) < 20:
+        return math.inf
+    trend = median_filter(power, 25, mode="nearest")
+    # Ripple grows with the light, so bumps where it is brighter are scaled down.
+    dimming = np.minimum(max(shape.level, 0.0) / np.maximum(trend, 1e-300), 1.0) if shape.amplitude < 0 else 1.0
+    rival = float(np.quantile(np.abs((power - trend) * dimming)[free], 0.99))
+    return min(abs(shape.amplitude), abs(line.candidate.shape.amplitude)) / max(rival, 1e-300)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aeflab.arrays import FloatArray
+from aeflab.errors import DesignError
 from aeflab.model import checks
 from aeflab.model.cascade import DB_PER_LOG, log_transmission
 from aeflab.model.design import Design
@@ -117,7 +118,10 @@ def readout(
     meter = meter or Meter()
     top = 10 ** (-losses.total_db / 10)
     # The design's own span, which falls short of exp(-L) when its error is large.
-    span = math.exp(float(log_transmission(0.0, design.a, design.b, finesse)) + design.flank_loss_db / DB_PER_LOG)
+    log_bottom, log_top = log_transmission([0.0, design.range_l], design.a, design.b, finesse)
+    if log_bottom > log_top + 1e-6:
+        raise DesignError("this design's output falls from I = 0 to I = L, so it is no exponential. Check a and b.")
+    span = math.exp(log_bottom - log_top)
     bottom = top * span
     checks.within(input_w, "the input power in W", 1e-18, 1e3)
     top_snr, bottom_snr = meter.snr([input_w * top, input_w * bottom], input_w * top).tolist()

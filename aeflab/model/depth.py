@@ -64,13 +64,16 @@ def fewest_rings(
 
     def no_need_to_go_deeper(rings: int) -> bool:
         # Rings that must share a slope cannot idle, so under a cap on loss their error falls and then rises again.
-        past_best = family != "per-ring" and max_flank_loss_db is not None and rings < most
+        past_best = family == "identical" and max_flank_loss_db is not None and rings < most
         return meets(rings) or (past_best and fit(rings + 1).max_rel_error > fit(rings).max_rel_error)
 
-    rings = _first(no_need_to_go_deeper, least, most)
+    if family == "common-slope" and max_flank_loss_db is not None:
+        rings = _scan(lambda rings: fit(rings).max_rel_error, max_error, least, most)
+    else:
+        rings = _first(no_need_to_go_deeper, least, most)
     if not meets(rings):
         raise DesignError(
-            f"no {family} design of up to {most} rings reaches an error of {max_error:g} at L = {range_l:g}; "
+            f"no {family} design of up to {most} rings was found with an error of {max_error:g} at L = {range_l:g}; "
             f"{rings} rings give {fit(rings).max_rel_error:.3g}. "
             "Accept more error, shorten the range, or loosen a limit."
         )
@@ -94,6 +97,16 @@ def _first(holds: Callable[[int], bool], least: int, most: int) -> int:
             return least + bisect_left(range(least, stop), True, key=holds)
         least = min(stop + 1, most)
     return most
+
+
+def _scan(error_of: Callable[[int], float], max_error: float, least: int, most: int) -> int:
+    """The first count that meets the error, else the best. This suits an error that dips more than once."""
+    best = least
+    for rings in range(least, most + 1):
+        best = min(best, rings, key=error_of)
+        if error_of(rings) <= max_error or error_of(rings) > 1.5 * error_of(best):
+            break
+    return best
 
 
 def _least_by_slope(range_l: float, log_error: float, max_swing: float | None, most: int) -> int:

@@ -123,6 +123,11 @@ def test_the_fewest_rings_are_found_though_the_error_rises_again_under_a_cap():
         fewest_rings(errors[best] * 0.99, 8, "identical", max_flank_loss_db=20)
 
 
+def test_the_fewest_rings_are_found_past_a_depth_that_does_worse_than_the_one_before():
+    # Under this cap 6, 7 and 8 rings give 4.9, 5.1 and 4.2%.
+    assert fewest_rings(0.045, 8, "common-slope", max_swing=2.6, max_flank_loss_db=10).rings == 8
+
+
 def test_five_rings_with_their_own_slopes_do_what_takes_the_paper_thirty():
     assert fewest_rings(0.003, 8, "identical").rings == 30
     assert fewest_rings(0.003, 8, "per-ring", max_swing=5.3).rings == 5

@@ -124,6 +124,7 @@ def test_every_command_prints_ascii_and_draws_its_plot(cli, line):
         ("budget --input-mw nan", "input power in W is nan"),
         ("budget --a=-1,-2,-3 --b=0.1,0.2", "one for each ring"),
         ("budget --a=-1", "Give both"),
+        ("budget --a=1.4 --b=0.1", "output falls"),
         ("montecarlo --scenario worst", "nominal or stress"),
         ("montecarlo --chips 0", "chips is 0"),
         ("montecarlo --chips 1000000 --vectors 1000", "chips times vectors"),

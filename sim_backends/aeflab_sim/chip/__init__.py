@@ -1,0 +1,1 @@
+"""The virtual chip: its rings as made, its optics, and how it moves in time."""

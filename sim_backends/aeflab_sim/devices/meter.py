@@ -1,0 +1,159 @@
+"""An optical power meter: its ports, ranges, noise and logs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aeflab.arrays import FloatArray
+from aeflab_sim.devices.acquisition import Log, MeanPowers, Window
+from aeflab_sim.devices.refusal import FUNCTION_RUNNING, NO_DATA, Refusal
+from aeflab_sim.devices.timeline import Cable, Timeline, Train
+from aeflab_sim.settings import VirtualSettings
+
+RANGES_W = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+"""Nominal. Each reads to twice that."""
+
+_NOISE_AVERAGING_S = 0.1
+
+
+@dataclass
+class MeterPort:
+    index: int
+    averaging_s: float
+    in_watts: bool
+    wavelength_nm: float = 1550.0
+    auto_range: bool = True
+    range_w: float = RANGES_W[-1]
+    auto_gain: bool = True
+    relative: bool = False
+    reference_w: float = 1e-3
+    continuous: bool = True
+    trigger_in: str = "IGN"
+    trigger_out: str = "DIS"
+    last_w: float | None = None
+    window: Window | None = None
+    log: Log | None = None
+    logging: bool = False
+    log_range_w: float = RANGES_W[-1]
+    log_w: FloatArray | None = None
+
+
+def range_for_w(power_w: float) -> float:
+    return next((range_w for range_w in RANGES_W if power_w < 2 * range_w), RANGES_W[-1])
+
+
+class Meter:
+    """A reading that is over its range is ``inf``."""
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        settings: VirtualSettings,
+        cable: Cable,
+        rng: np.random.Generator,
+        power_on: list[MeterPort],
+    ) -> None:
+        self._timeline, self._settings, self._cable, self._rng = timeline, settings, cable, rng
+        self._power_on = power_on
+        self.light: MeanPowers = lambda starts_s, ends_s: np.zeros((len(starts_s), len(power_on)))
+        self.blinded = self.blinded_once = False
+        """A fault: every reading, or only the next, is over its range."""
+        self.ports: list[MeterPort] = []
+        self.reset()
+        cable.listeners.append(self._hear_cable)
+
+    def reset(self) -> None:
+        for port in self.ports:
+            self.stop_log(port)
+        self.ports = [MeterPort(**vars(port)) for port in self._power_on]
+        self.log_points, self.log_averaging_s = 100, 1e-4
+        self.listens = True
+
+    def start_reading(self, ports: list[MeterPort]) -> float:
+        """Begin averaging, and return when that ends."""
+        windows: dict[float, Window] = {}
+        for port in ports:
+            if port.logging and port.log is not None and not port.log.complete:
+                raise Refusal(FUNCTION_RUNNING)
+        for port in ports:
+            if port.averaging_s not in windows:
+                windows[port.averaging_s] = Window(self._timeline, self.light, port.averaging_s)
+            port.window = windows[port.averaging_s]
+        return max(window.end_s for window in windows.values())
+
+    def ready_s(self, ports: list[MeterPort]) -> float:
+        """When each of these ports has a reading to fetch. One that runs freely always gives a new one."""
+        if free := [port for port in ports if port.window is None and (port.continuous or port.last_w is None)]:
+            self.start_reading(free)
+        return max([port.window.end_s for port in ports if port.window is not None], default=self._timeline.now_s)
+
+    def readings_w(self, ports: list[MeterPort]) -> list[float]:
+        """The newest reading of each port."""
+        blinded, self.blinded_once = self.blinded or self.blinded_once, False
+        powers: dict[Window, list[float]] = {}
+        for port, noise in zip(ports, self._rng.standard_normal(len(ports)).tolist(), strict=True):
+            if (window := port.window) is not None and window.end_s <= self._timeline.now_s:
+                if window not in powers:
+                    powers[window] = window.powers_w().tolist()
+                power_w = powers[window][port.index]
+                if port.auto_range:
+                    port.range_w = range_for_w(power_w * 1.01)
+                floor_w = self._floor_w(port.range_w, window.width_s)
+                power_w += noise * math.hypot(floor_w, self._settings.meter_relative_noise * power_w)
+                port.last_w, port.window = power_w if power_w < 2 * port.range_w else math.inf, None
+        return [math.inf if blinded else port.last_w or 0.0 for port in ports]
+
+    def start_log(self, port: MeterPort) -> None:
+        self.stop_log(port)
+        port.logging, port.log_range_w, port.log_w = True, port.range_w, None
+        # Ports that wait for the same pulses share one log, so that the chip is solved once for all of them.
+        for other in self.ports:
+            if other is not port and other.logging and (log := other.log) is not None:
+                log.collect()
+                if not log.taken and log.trigger == port.trigger_in != "IGN":
+                    port.log = log
+                    log.ports.append(port.index)
+                    return
+        port.log = Log(self._timeline, self.light, port.trigger_in, self.log_points, self.log_averaging_s, [port.index])
+        for train in self._cable.running if self.listens else ():
+            port.log.hear(train)
+
+    def stop_log(self, port: MeterPort) -> None:
+        """What it has logged so far stays readable."""
+        if port.logging and (log := port.log) is not None:
+            port.logging = False
+            if not any(other.logging and other.log is log for other in self.ports):
+                log.close()
+            elif not log.complete:
+                port.log = None
+
+    def set_log_parameters(self, points: int, averaging_s: float) -> None:
+        if any(port.logging for port in self.ports):
+            raise Refusal(FUNCTION_RUNNING)
+        self.log_points, self.log_averaging_s = points, averaging_s
+
+    def logged_w(self, port: MeterPort) -> FloatArray:
+        if port.log is None or not len(powers_w := port.log.powers_w(port.index)):
+            raise Refusal(NO_DATA)
+        known = np.empty(0) if port.log_w is None else port.log_w
+        if len(powers_w := powers_w[len(known) :]):
+            floor_w = self._floor_w(port.log_range_w, port.log.width_s)
+            noise_w = np.hypot(floor_w, self._settings.meter_relative_noise * powers_w)
+            powers_w = powers_w + noise_w * self._rng.standard_normal(len(powers_w))
+            powers_w[powers_w >= 2 * port.log_range_w] = math.inf
+            known = port.log_w = np.concatenate([known, powers_w])
+        blinded, self.blinded_once = self.blinded or self.blinded_once, False
+        return np.full_like(known, math.inf) if blinded else known
+
+    def hear(self, train: Train) -> None:
+        for log in {id(port.log): port.log for port in self.ports if port.logging and port.log}.values():
+            log.hear(train)
+
+    def _hear_cable(self, train: Train) -> None:
+        if self.listens:
+            self.hear(train)
+
+    def _floor_w(self, range_w: float, averaging_s: float) -> float:
+        floor_w = self._settings.meter_floor_w + self._settings.meter_range_noise * range_w
+        return floor_w * math.sqrt(_NOISE_AVERAGING_S / averaging_s)

@@ -1,0 +1,1 @@
+"""The instruments' protocols: bytes in, calls on a device, bytes out."""

@@ -1,0 +1,77 @@
+"""What the rig needs of an emulator."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from aeflab_sim.chip.randomness import stream
+from aeflab_sim.devices.attenuator import Attenuator
+from aeflab_sim.devices.laser import LaserPort
+from aeflab_sim.devices.meter import Meter
+from aeflab_sim.devices.outputs import Outputs
+from aeflab_sim.devices.stage import Stage
+from aeflab_sim.devices.timeline import Cable, Timeline
+from aeflab_sim.settings import VirtualSettings
+
+Response = Generator[float, None, bytes]
+"""Yields each time that it must wait for, and returns the reply with its terminator, or nothing."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """An instrument's place in the rack."""
+
+    name: str
+    number: int
+    """From 1, among the instruments of its model."""
+    highest_channel: int
+    """The highest that the bench file uses."""
+    settings: VirtualSettings
+    timeline: Timeline
+    meter_cable: Cable
+
+    @property
+    def serial(self) -> str:
+        return f"SIM{self.number:05d}"
+
+    def rng(self) -> np.random.Generator:
+        return stream(self.settings.seed, f"instrument {self.name}")
+
+
+class Emulator(ABC):
+    channels: ClassVar[tuple[int, ...]] = (1,)
+    """As a bench file numbers them."""
+    triggers_meters: ClassVar[bool] = False
+    serial_line: ClassVar[bool] = False
+    band_nm: ClassVar[tuple[float, float]]
+    message_end: ClassVar[re.Pattern[bytes]] = re.compile(rb"\n")
+
+    # The devices that the rig can wire to the chip, in the order of ``channels``.
+    lasers: tuple[LaserPort, ...] = ()
+    attenuators: tuple[Attenuator, ...] = ()
+    outputs: Outputs | None = None
+    meter: Meter | None = None
+    stage: Stage | None = None
+
+    def __init__(self, site: Site) -> None:
+        self.site, self.settings, self.timeline = site, site.settings, site.timeline
+
+    def take_message(self, received: bytearray) -> bytes | None:
+        """Remove the first whole message from what has been received, and return it without its terminator."""
+        if (end := self.message_end.search(received)) is None:
+            return None
+        message = bytes(received[: end.start()])
+        del received[: end.end()]
+        return message
+
+    @abstractmethod
+    def respond(self, message: bytes, *, faulty: bool) -> Response:
+        """Carry out a message. A faulty instrument reports an error of its own, and changes no setting."""
+
+    @abstractmethod
+    def power_cycle(self) -> bytes:
+        """Go back to the power-on state, and return whatever the instrument says as it starts."""

@@ -1,0 +1,31 @@
+"""The emulator that stands behind each driver's name."""
+
+from aeflab_sim.emulators.arroyo import Arroyo5305
+from aeflab_sim.emulators.base import Emulator
+from aeflab_sim.emulators.keithley import Keithley2400
+from aeflab_sim.emulators.keysight_attenuator import KeysightN776x
+from aeflab_sim.emulators.keysight_laser import Keysight8164B, KeysightN777x
+from aeflab_sim.emulators.keysight_meter import KeysightN774x
+from aeflab_sim.emulators.keysight_n7714a import KeysightN7714A
+from aeflab_sim.emulators.qdac2 import Qdac2
+from aeflab_sim.emulators.qontrol import QontrolQ8iv
+from aeflab_sim.emulators.santec import SantecTsl570
+from aeflab_sim.emulators.stahl import StahlHv
+from aeflab_sim.emulators.thorlabs_meter import ThorlabsPm
+from aeflab_sim.emulators.thorlabs_tec import ThorlabsTed4015
+
+EMULATORS: dict[str, type[Emulator]] = {
+    "arroyo-5305": Arroyo5305,
+    "keithley-2400": Keithley2400,
+    "keysight-8164b": Keysight8164B,
+    "keysight-n7714a": KeysightN7714A,
+    "keysight-n774x": KeysightN774x,
+    "keysight-n776x": KeysightN776x,
+    "keysight-n777x": KeysightN777x,
+    "qdac2": Qdac2,
+    "qontrol-q8iv": QontrolQ8iv,
+    "santec-tsl570": SantecTsl570,
+    "stahl-hv": StahlHv,
+    "thorlabs-pm": ThorlabsPm,
+    "thorlabs-ted4015": ThorlabsTed4015,
+}

@@ -1,5 +1,7 @@
 """What Keysight's lightwave instruments have in common."""
 
+import math
+
 from aeflab.bench.roles import Span
 from aeflab_drivers import replies
 from aeflab_drivers.wire import Dialect, Wire, scpi_identity
@@ -13,8 +15,13 @@ def lightwave(family: str, model: str) -> Dialect:
 
 
 def ask_span(wire: Wire, query: str, scale: float, step: float) -> Span:
-    low, high = (round(wire.ask(f"{query} {end}", replies.scientific) * scale, 6) for end in ("MIN", "MAX"))
-    return Span(low, high, step)
+    low, high = (wire.ask(f"{query} {end}", replies.scientific) * scale for end in ("MIN", "MAX"))
+    return inward(low, high, step)
+
+
+def inward(low: float, high: float, step: float) -> Span:
+    """A span whose ends stay within the instrument's own when they are written to the nearest step."""
+    return Span(round(math.ceil(low / step - 1e-3) * step, 6), round(math.floor(high / step + 1e-3) * step, 6), step)
 
 
 def enable_trigger_connectors(wire: Wire) -> None:

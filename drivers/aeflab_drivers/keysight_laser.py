@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.clock import wait_until
-from aeflab.bench.roles import Identity, Link, Span, SweepPlan, SweptLaser
-from aeflab.errors import InstrumentError, LimitError, StateLostError
+from aeflab.bench.roles import Identity, Link, SweepPlan, SweptLaser
+from aeflab.errors import InstrumentError, LimitError, LinkTimeoutError
 from aeflab.units import w_to_dbm
 from aeflab_drivers import keysight, replies
 from aeflab_drivers.lasers import RESOLUTION_NM, SWEEP_OVERHEAD_S, WARM_UP_S, LaserDriver, Sweep, speeds_to_try
@@ -52,7 +52,7 @@ class KeysightSource(LaserDriver):
         source = self._source(self.channels[0])
         self.wavelength_span_nm = keysight.ask_span(self.wire, f"{source}:WAV?", 1e9, RESOLUTION_NM)
         low, high = (self._ask_dbm(source, end) for end in (" MIN", " MAX"))
-        self.power_span_dbm = Span(round(low, 3), round(high, 3), 0.001)
+        self.power_span_dbm = keysight.inward(low, high, 0.001)
 
     def _ask_dbm(self, source: str, end: str = "") -> float:
         # The unit is asked after the value, so that a restart in between cannot pass unseen.
@@ -77,42 +77,40 @@ class KeysightSource(LaserDriver):
     def wavelength_nm(self, channel: int) -> float:
         return round(self.wire.ask(f"{self._source(channel)}:WAV?", replies.scientific) * 1e9, 6)
 
-    def set_power_dbm(self, channel: int, power_dbm: float) -> None:
-        source = self._source(channel)
-        self.require(power_dbm, self.power_span_dbm, "a power", "dBm")
-        with self.wire.lock:
-            self._make_ready(channel)
-            self._moving = True
-            self.wire.set(f"{source}:POW {power_dbm:.3f}DBM")
+    def _send_power(self, channel: int, power_dbm: float) -> None:
+        self._make_ready(channel)
+        self._moving = True
+        self.wire.set(f"{self._source(channel)}:POW {power_dbm:.3f}DBM")
 
     def power_dbm(self, channel: int) -> float:
         return self._ask_dbm(self._source(channel))
 
-    def set_output(self, channel: int, on: bool) -> None:
-        command = f"{self._source(channel)}:POW:STAT {int(on)}"
-        with self.wire.lock:
-            self._outputs.pop(channel, None)
-            if self.output(channel) != on:
-                self._moving = True
-                try:
-                    self.wire.set(command)
-                except RefusedError:
-                    # A locked laser refuses even to switch off.
-                    self._unlock()
-                    self._make_ready(channel)
-                    self.wire.set(command)
-                if self.output(channel) != on:
-                    state = "off" if on else "on"
-                    raise InstrumentError(f"{self.name}: its light stays {state}. Check its interlock and its key.")
-                self.settles_in(WARM_UP_S if on else 0.0)
-            self._outputs[channel] = on
+    def _switch(self, channel: int, on: bool) -> None:
+        if self.output(channel) == on:
+            return
+        command, refusal = f"{self._source(channel)}:POW:STAT {int(on)}", ""
+        self._moving = True
+        self.settles_in(WARM_UP_S if on else 0.0)
+        try:
+            self.wire.set(command)
+        except RefusedError:
+            # A locked laser refuses even to switch off.
+            self._unlock()
+            self._make_ready(channel)
+            try:
+                self.wire.set(command)
+            except RefusedError as error:
+                refusal = f" It reports {error.reported}."
+        if self.output(channel) != on:
+            state = "off" if on else "on"
+            raise InstrumentError(f"{self.name}: its light stays {state}.{refusal} Check its interlock and its key.")
 
     def _unlock(self) -> None:
         if self.wire.ask("LOCK?", replies.switch):
             try:
                 self.wire.set(f"LOCK 0,{self._password:04d}")
             except RefusedError:
-                raise StateLostError(
+                raise InstrumentError(
                     f"{self.name}: it is locked and does not unlock. Close its interlock, "
                     "and give its password under options in the bench file."
                 ) from None
@@ -175,7 +173,7 @@ class KeysightN777x(KeysightSource, SweptLaser):
 
     def _require_sweepable(self, start_nm: float, stop_nm: float) -> None:
         low, high = (self.wire.ask(f"{self._swe}:{end}", replies.scientific) for end in ("STAR? MIN", "STOP? MAX"))
-        sweepable = Span(round(low * 1e9, 4), round(high * 1e9, 4))
+        sweepable = keysight.inward(low * 1e9, high * 1e9, RESOLUTION_NM)
         self.require(start_nm, sweepable, "a sweep's start", "nm")
         self.require(stop_nm, sweepable, "a sweep's end", "nm")
         flat_w = self.wire.ask(f"{self._swe}:PMAX? {start_nm:.4f}NM,{stop_nm:.4f}NM", replies.scientific)
@@ -249,3 +247,10 @@ class Keysight8164B(KeysightN777x):
     def __init__(self, link: Link) -> None:
         super().__init__(link)
         self._slot = self.whole_option("slot", 0, 0, 17)
+
+    def learn(self, identity: Identity) -> None:
+        try:
+            super().learn(identity)
+        except LinkTimeoutError as error:
+            advice = f"If the laser is not in slot {self._slot}, give its slot under options in the bench file."
+            raise LinkTimeoutError(f"{error} {advice}") from error

@@ -1,5 +1,6 @@
 """What the laser drivers share: remembering what was set, and planning and checking a sweep."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ SWEEP_OVERHEAD_S = 30.0
 """The most that a laser may take, beyond the sweep itself, to reach the start and to come to rest."""
 
 _WAVELENGTH_TOLERANCE_NM = 0.001
+_POWER_TOLERANCE_DB = 0.05
 _LOG_TOLERANCE_NM = 0.1
 
 
@@ -55,6 +57,7 @@ class LaserDriver(Driver, Laser):
     def expect_nothing(self) -> None:
         self._outputs: dict[int, bool] = {}
         self._wavelengths_nm: dict[int, float] = {}
+        self._dark_powers_dbm: dict[int, float] = {}
         self._moving = True
 
     def check_held(self) -> None:
@@ -64,6 +67,36 @@ class LaserDriver(Driver, Laser):
         for channel, sent_nm in ({} if self._moving else self._wavelengths_nm).items():
             read = partial(self.wavelength_nm, channel)
             self.require_held("its wavelength", read, sent_nm, _WAVELENGTH_TOLERANCE_NM, "nm")
+        for channel, sent_dbm in self._dark_powers_dbm.items():
+            self.require_held("its power", partial(self.power_dbm, channel), sent_dbm, _POWER_TOLERANCE_DB, "dBm")
+
+    def set_power_dbm(self, channel: int, power_dbm: float) -> None:
+        self.require_channels([channel])
+        self.require(power_dbm, self.power_span_dbm, "a power", "dBm")
+        with self.wire.lock:
+            self._dark_powers_dbm.pop(channel, None)
+            self._send_power(channel, power_dbm)
+            # While the light is on, a restart shows by putting it out. Until then only the power can show one.
+            if not self._outputs.get(channel):
+                self._dark_powers_dbm[channel] = self.power_dbm(channel)
+
+    def set_output(self, channel: int, on: bool) -> None:
+        self.require_channels([channel])
+        with self.wire.lock:
+            if self._outputs.get(channel) != on:
+                self._outputs.pop(channel, None)
+            if on:
+                self.check_held()
+            self._switch(channel, on)
+            self._outputs[channel] = on
+            if on:
+                self._dark_powers_dbm.pop(channel, None)
+
+    @abstractmethod
+    def _send_power(self, channel: int, power_dbm: float) -> None: ...
+
+    @abstractmethod
+    def _switch(self, channel: int, on: bool) -> None: ...
 
     def _logged_points(self, query: str, sweep: Sweep) -> int:
         if (logged := self.wire.ask(query, replies.integer)) < sweep.points:

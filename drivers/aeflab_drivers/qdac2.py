@@ -64,6 +64,7 @@ class Qdac2(Driver, ListSource):
 
     def forget(self) -> None:
         self._levels_v: dict[int, float] = {}
+        self._accepted_slews: dict[int, float] = {}
         self._fixed: set[int] = set()
         self._modes: dict[int, tuple[str, str]] = {}
         self._lists: dict[int, bytes] = {}
@@ -89,11 +90,16 @@ class Qdac2(Driver, ListSource):
             raise self.changed("it has lost its settings, and its outputs have fallen to 0 V")
 
     def _slew_commands(self, channels: Iterable[int]) -> list[str]:
+        slews = {channel: self._slews_v_per_s[channel] for channel in channels if channel in self._slews_v_per_s}
         groups: dict[float, list[int]] = {}
-        for channel in channels:
-            if channel in self._slews_v_per_s:
-                groups.setdefault(self._slews_v_per_s[channel], []).append(channel)
-        return [f"SOUR:VOLT:SLEW {rate:.9g},{_listed(group)}" for rate, group in groups.items()]
+        for channel, rate in slews.items():
+            groups.setdefault(rate, []).append(channel)
+        commands = [f"SOUR:VOLT:SLEW {rate:.9g},{_listed(group)}" for rate, group in groups.items()]
+        if not slews.items() <= self._accepted_slews.items():
+            # A refusal does not stop the commands behind it, so a new limit goes out alone first.
+            self.wire.set(*commands)
+            self._accepted_slews.update(slews)
+        return commands
 
     def limit_slew(self, channels: Sequence[int], volts_per_s: float) -> None:
         self.require_channels(channels)
@@ -102,8 +108,6 @@ class Qdac2(Driver, ListSource):
 
     def _require_reachable(self, channel: int, low_v: float, high_v: float, *, as_list: bool = False) -> None:
         """Range and filter are the lab's to choose, since changing either away from 0 V makes the output jump."""
-        self.require(low_v, self.voltage_span_v, "a level", "V")
-        self.require(high_v, self.voltage_span_v, "a level", "V")
         if low_v == high_v == 0 and not as_list:
             return
         if channel not in self._modes:
@@ -122,7 +126,7 @@ class Qdac2(Driver, ListSource):
         raise LimitError(f"{self.name}: channel {channel} {cause}. With it at 0 V, send SOUR{channel}:{cure}.")
 
     def set_voltages_v(self, voltages_v: Mapping[int, float]) -> None:
-        self.require_channels(voltages_v)
+        self.require_levels(voltages_v, self.voltage_span_v)
         with self.wire.lock:
             for channel, level_v in voltages_v.items():
                 self._require_reachable(channel, level_v, level_v)
@@ -189,19 +193,24 @@ class Qdac2(Driver, ListSource):
         self.require(dwell_s, _DWELLS_S, "a dwell", "s")
         self.require(trigger_delay_s, Span(0.0, dwell_s), "a trigger delay", "s")
         channels, table_v = list(levels_v), np.array(list(levels_v.values()), dtype=np.float64)
+        for extreme_v in (table_v.min(), table_v.max()):
+            self.require(extreme_v, self.voltage_span_v, "a level", "V")
         with self.wire.lock:
             for channel, low_v, high_v in zip(channels, table_v.min(1).tolist(), table_v.max(1).tolist(), strict=True):
                 self._require_reachable(channel, low_v, high_v, as_list=True)
             blocks = {channel: block(row_v, "<f4") for channel, row_v in zip(channels, table_v, strict=True)}
             setup = self._setup_commands(channels, dwell_s, trigger_delay_s, leader)
             commands: list[Command] = [*self._slew_commands(channels)]
-            if not self._fixed.issuperset(channels):
-                commands += self._abort_commands(channels)
-            commands += [b"SOUR%d:LIST:VOLT %b" % (n, data) for n, data in blocks.items() if self._lists.get(n) != data]
-            commands += setup if setup != self._list_setup else []
-            commands += [f"SOUR:VOLT:MODE LIST,{_listed(channels)}", f"SOUR:DC:INIT {_listed(channels)}"]
+            first = self._abort_commands(channels) if not self._fixed.issuperset(channels) else []
             self._release(channels)
-            self._send(commands)
+            if setup != self._list_setup:
+                # Arming with the start trigger refused could play an old list at once.
+                self._list_setup = []
+                self.wire.set(*first, *setup)
+            else:
+                commands += first
+            commands += [b"SOUR%d:LIST:VOLT %b" % (n, data) for n, data in blocks.items() if self._lists.get(n) != data]
+            self._send([*commands, f"SOUR:VOLT:MODE LIST,{_listed(channels)}", f"SOUR:DC:INIT {_listed(channels)}"])
             self._lists.update(blocks)
             self._list_setup = setup
             last_v = dict(zip(channels, table_v[:, -1].tolist(), strict=True))

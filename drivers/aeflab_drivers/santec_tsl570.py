@@ -60,13 +60,10 @@ class SantecTsl570(LaserDriver, SweptLaser):
         self.require_channels([channel])
         return self.wire.ask(":WAV?", _nm)
 
-    def set_power_dbm(self, channel: int, power_dbm: float) -> None:
-        self.require_channels([channel])
-        self.require(power_dbm, self.power_span_dbm, "a power", "dBm")
-        with self.wire.lock:
-            # A power takes no suffix, so the unit must be accepted before the number is sent.
-            self._set_at_rest(":POW:UNIT 0", ":POW:ATT:AUT 1")
-            self.wire.set(f":POW {power_dbm:.2f}")
+    def _send_power(self, channel: int, power_dbm: float) -> None:
+        # A power takes no suffix, so the unit must be accepted before the number is sent.
+        self._set_at_rest(":POW:UNIT 0", ":POW:ATT:AUT 1")
+        self.wire.set(f":POW {power_dbm:.2f}")
 
     def power_dbm(self, channel: int) -> float:
         self.require_channels([channel])
@@ -75,19 +72,15 @@ class SantecTsl570(LaserDriver, SweptLaser):
             power = self.wire.ask(":POW?", _decimal)
         return 10 * math.log10(max(power, 1e-20)) if in_mw else power
 
-    def set_output(self, channel: int, on: bool) -> None:
-        self.require_channels([channel])
-        with self.wire.lock:
-            self._outputs.clear()
-            if not on:
-                # The shutter's 1 is closed.
-                self.wire.set(":POW:SHUT 1", ":POW:STAT 0")
-            elif not self.output(channel):
-                self._require_interlock_closed()
-                self._moving = True
-                self.wire.set(":POW:STAT 1", ":POW:SHUT 0")
-                self.settles_in(WARM_UP_S)
-            self._outputs[channel] = on
+    def _switch(self, channel: int, on: bool) -> None:
+        if not on:
+            # The shutter's 1 is closed.
+            self.wire.set(":POW:SHUT 1", ":POW:STAT 0")
+        elif not self.output(channel):
+            self._require_interlock_closed()
+            self._moving = True
+            self.settles_in(WARM_UP_S)
+            self.wire.set(":POW:STAT 1", ":POW:SHUT 0")
 
     def output(self, channel: int) -> bool:
         self.require_channels([channel])
@@ -102,6 +95,7 @@ class SantecTsl570(LaserDriver, SweptLaser):
 
     def _require_interlock_closed(self) -> None:
         if self.wire.ask(":SYST:LOCK?", replies.switch):
+            self.expect_nothing()
             raise StateLostError(f"{self.name}: its interlock has tripped. Close it, then resume the run.")
 
     def check(self) -> None:

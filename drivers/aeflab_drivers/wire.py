@@ -36,6 +36,8 @@ _DIAGNOSIS_TIMEOUT_S = 0.3
 class RefusedError(InstrumentError):
     """The instrument understood the exchange, and answered with an error."""
 
+    reported = ""
+
 
 @dataclass(frozen=True)
 class Dialect:
@@ -112,10 +114,10 @@ class Wire:
         with self.lock:
             if errors := self._errors(commands):
                 shown = f"after {_show(commands)}, it" if commands else "it"
-                raise RefusedError(
-                    f"{self._link.name}: {shown} reports {'; '.join(errors[:3])}. "
-                    "Look the code up in its manual, and check its front panel."
-                )
+                reported, cure = "; ".join(errors[:3]), "Look the code up in its manual, and check its front panel."
+                error = RefusedError(f"{self._link.name}: {shown} reports {reported}. {cure}")
+                error.reported = reported
+                raise error
 
     def ask(self, query: str, parse: Callable[[str], _T], *, after: Sequence[Command] = (), busy_s: float = 0.0) -> _T:
         """Send the commands in ``after`` and then a question, and return its answer as ``parse`` reads it."""

@@ -28,7 +28,8 @@ class Comb:
 
 def find_combs(lines: Sequence[LineShape], merits: Sequence[float], span_nm: tuple[float, float]) -> list[Comb]:
     """The families among ``lines``, which come by rising wavelength. Lines of high merit are tried first."""
-    free, combs = list(range(len(lines))), []
+    free = list(range(len(lines)))
+    combs: list[Comb] = []
     while len(free) > 1 and len(combs) < _MAX_FAMILIES:
         comb = _Search(lines, free, span_nm).best(merits)
         if comb is None:

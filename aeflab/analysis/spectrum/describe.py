@@ -16,7 +16,9 @@ _MIN_SAMPLES_PER_WIDTH = 4.0
 _POOR_MISFIT, _POOR_WIDTH, _SKEWED = 0.05, 0.25, 0.1
 
 
-def describe(fit: LineFit, x: FloatArray, y: FloatArray, unit: float, family: int | None) -> Resonance:
+def describe(
+    fit: LineFit, x: FloatArray, y: FloatArray, unit: float, family: int | None, fsr_nm: float | None
+) -> Resonance:
     """``unit`` is the power that 1 stands for in ``y``."""
     shape = fit.shape
     baseline, extremum, extinction_ci95_db, bounded = (_dip if shape.amplitude < 0 else _peak)(fit, x, y)
@@ -49,6 +51,7 @@ def describe(fit: LineFit, x: FloatArray, y: FloatArray, unit: float, family: in
         splitting_ci95_pm=None if splitting_ci95 is None else 1e3 * splitting_ci95,
         flags=tuple(flag for flag, raised in flags.items() if raised),
         family=family,
+        fsr_nm=fsr_nm,
         baseline=baseline * unit,
         extremum=extremum * unit,
         window_nm=(float(x[fit.window.start]), float(x[fit.window.stop - 1])),
@@ -62,12 +65,12 @@ def _dip(fit: LineFit, x: FloatArray, y: FloatArray) -> tuple[float, float, floa
     shape, height, midway = fit.shape, fit.shape.height(), fit.shape.midway()
     top, bottom = shape.level + shape.amplitude * midway, shape.level + shape.amplitude * height
     doubt = fit.ci95({LEVEL: 1.0, AMPLITUDE: height})
-    if bottom > doubt:
+    if bottom > doubt * (2.0 if fit.is_rippled else 1.0):
         ci95 = fit.ci95({LEVEL: 1.0 / bottom - 1.0 / top, AMPLITUDE: height / bottom - midway / top})
         return top, bottom, _DB * ci95, False
     bound = max(bottom, 0.0) + doubt
     lowest = fit.window.start + int(np.argmin(y[fit.window]))
-    if fit.misfit > 0.5 * fit.scatter and y[lowest] > 0:
+    if fit.is_rippled and y[lowest] > 0:
         # It is the model and not the noise that hides the bottom, so the lowest samples speak for it.
         reach = max(1, int(fit.samples_per_width / 60))
         typical = float(np.median(y[max(lowest - reach, 0) : lowest + reach + 1]))

@@ -25,6 +25,7 @@ class LineFit:
     covariance: FloatArray  # In the units of the shape, scaled so that its roots are 95% half-widths.
     scatter: float  # The rms residual.
     misfit: float  # The rms residual in the core that noise does not explain.
+    is_rippled: bool  # The residuals are correlated, so they are more than noise.
     samples_per_width: float
 
     @property
@@ -221,5 +222,6 @@ def _finish(window: _Window, form: Form, solution: Solution, surroundings: Surro
         covariance=covariance * np.outer(units, units),
         scatter=max(math.sqrt(solution.cost / (residuals.size - parameters.size)), 1e-12) * window.unit,
         misfit=math.sqrt(max(pattern, 0.0)) * window.unit,
+        is_rippled=correlation_length(residuals) > 1.0,
         samples_per_width=shape.width_nm / step if step else 0.0,
     )

@@ -49,7 +49,7 @@ def _with_crossings(lines: list[Line]) -> list[Line]:
     families = [family for family in families if sum(line.is_clear for line in family) >= 3]
     if len(families) < 2:
         return lines
-    result = []
+    result: list[Line] = []
     for k, line in enumerate(lines):
         teeth = [tooth for family in families if line.is_clear and (tooth := _tooth_in(line, family))]
         others = lines[max(k - 2, 0) : k] + lines[k + 1 : k + 3]

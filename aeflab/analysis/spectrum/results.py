@@ -18,7 +18,8 @@ class Resonance:
 
     ``flags`` holds any of ``poor``, ``undersampled``, ``split``, ``skewed``, ``cascade`` (steeper than one ring's
     line) and ``floor`` (the extinction is only a lower bound). ``family`` counts combs from 1, and is None for a line
-    on no comb. ``baseline`` and ``extremum`` are the power off and on resonance, in the unit of the data.
+    on no comb; ``fsr_nm`` is the spacing of its comb here.
+    ``baseline`` and ``extremum`` are the power off and on resonance, in the unit of the data.
     """
 
     wavelength_nm: float
@@ -33,6 +34,7 @@ class Resonance:
     splitting_ci95_pm: float | None
     flags: tuple[str, ...]
     family: int | None
+    fsr_nm: float | None
     baseline: float
     extremum: float
     window_nm: tuple[float, float]

@@ -49,15 +49,21 @@ def fit_spectrum(
     inside = [k for k, fit in enumerate(fits) if low <= fit.shape.centre_nm <= high]
     if not inside:
         return SpectrumFit((), None, None, "none", (*notes, _why_none(levels[0], kind, fringes, len(fits))))
-    combs = find_combs([fit.shape for fit in fits], [fit.clarity for fit in fits], (float(x[0]), float(x[-1])))
+    shapes = [fit.shape for fit in fits]
+    combs = find_combs(shapes, [fit.clarity for fit in fits], (float(x[0]), float(x[-1])))
     combs = _ranked(combs, fits, set(inside))
-    families = {k: number for number, comb in enumerate(combs, 1) for k in comb.members}
-    resonances = tuple(describe(fits[k], x, y, unit, families.get(k)) for k in inside)
+    families = {
+        k: (number, comb.spacing_nm(shapes, place))
+        for number, comb in enumerate(combs, 1)
+        for place, k in enumerate(comb.members)
+    }
+    resonances = tuple(describe(fits[k], x, y, unit, *families.get(k, (None, None))) for k in inside)
     spacings = [_spacing(comb, fits, set(inside)) for comb in combs]
     if kind == "auto":
         notes.append(f"The lines are {found}, as at a {'through' if found == 'dips' else 'drop'} port.")
     notes += _family_notes(spacings, [resonance.family for resonance in resonances])
-    return SpectrumFit(resonances, *(spacings[0] if spacings else (None, None)), found, tuple(notes))
+    fsr_nm, fsr_ci95_nm = spacings[0] if spacings else (None, None)
+    return SpectrumFit(resonances, fsr_nm, fsr_ci95_nm, found, tuple(notes))
 
 
 def tidy(wavelength_nm: ArrayLike, power: ArrayLike) -> tuple[FloatArray, FloatArray, list[str]]:

@@ -31,7 +31,7 @@ def profile(u: FloatArray, form: Form, extras: tuple[float, ...]) -> FloatArray:
         return (1.0 + extras[0] * u) / (1.0 + u * u)
     if form == "cascade":
         inverse = min(max(abs(extras[0]), 1e-4), 10.0)
-        return np.exp(-np.log1p((2.0**inverse - 1.0) * u * u) / inverse)
+        return np.asarray(np.exp(-np.log1p((2.0**inverse - 1.0) * u * u) / inverse))
     return 1.0 / (1.0 + u * u)
 
 

@@ -1,0 +1,97 @@
+"""Telling the kinds of file apart, by their content and not their name."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from aeflab.errors import InputError
+from aeflab.records.cells import DecimalMark
+from aeflab.records.numpy_files import NPY_START, ZIP_START, read_arrays
+from aeflab.records.spectra import containers, units
+from aeflab.records.spectra.columns import MAX_VALUES, Columns
+from aeflab.records.spectra.tables import read_table
+from aeflab.records.spectra.traces import Spectrum, interpret
+from aeflab.records.text import check_file, read_start, read_text
+
+MAX_BINARY_BYTES = 512 * 2**20
+MAX_TEXT_BYTES = 256 * 2**20
+_HDF5_START = b"\x89HDF"
+_JSON_START = re.compile(r'\s*(\{\s*"|\[\s*[\[{])')
+
+
+def read_spectra(
+    path: str | Path, *, axis_unit: str | None = None, power_unit: str | None = None, decimal: DecimalMark | None = None
+) -> list[Spectrum]:
+    """Every power trace of a file or a run folder, in file order, against wavelength in nm.
+
+    The three options overrule what the file says or suggests.
+    """
+    path = Path(path)
+    axis_unit = units.chosen_unit(axis_unit, units.AXIS_UNITS, "axis unit")
+    power_unit = units.chosen_unit(power_unit, units.POWER_UNITS, "power unit")
+    if is_run(path):
+        return _read_run(path)
+    check_file(path, MAX_BINARY_BYTES)
+    start = read_start(path, 520)
+    if start.startswith(ZIP_START) and containers.is_workbook(path):
+        return _read_workbook(path, axis_unit, power_unit, decimal)
+    return interpret(_read_columns(path, start, decimal), str(path), axis_unit, power_unit)
+
+
+def is_run(path: Path) -> bool:
+    from aeflab.records.runs import SUMMARY, TRACES
+
+    folder = path.parent if path.name == SUMMARY else path
+    return (folder / SUMMARY).is_file() and (folder / TRACES).is_dir()
+
+
+def _read_columns(path: Path, start: bytes, decimal: DecimalMark | None) -> Columns:
+    if start.startswith((_HDF5_START, b"MATLAB 7.3")):
+        return containers.read_hdf5(path)
+    # MATLAB's version 4 has no signature, only zero bytes among its first four.
+    if start.startswith(b"MATLAB 5.0") or (path.suffix.lower() == ".mat" and start[:4].count(0) > 1):
+        return containers.read_matlab(path)
+    if start.startswith((NPY_START, ZIP_START)):
+        arrays = read_arrays(path, MAX_VALUES, zipped=start.startswith(ZIP_START))
+        # The one array of an .npy file has no name, and the file's would pass for that of every column.
+        return containers.from_tree(arrays if start.startswith(ZIP_START) else arrays[path.stem], str(path))
+    text = read_text(path, MAX_TEXT_BYTES)
+    return containers.read_json(text, str(path)) if _JSON_START.match(text) else read_table(text, str(path), decimal)
+
+
+def _read_workbook(
+    path: Path, axis_unit: str | None, power_unit: str | None, decimal: DecimalMark | None
+) -> list[Spectrum]:
+    spectra, refusals = [], []
+    sheets = containers.workbook_sheets(path)
+    for title, text in sheets.items():
+        source = f"{path}, sheet {title}"
+        try:
+            found = interpret(read_table(text, source, decimal), source, axis_unit, power_unit)
+        except InputError as error:
+            refusals.append((len(text), str(error)))
+        else:
+            spectra += [replace(s, name=f"{title} {s.name}".strip()) if len(sheets) > 1 else s for s in found]
+    if not spectra:
+        raise InputError(max(refusals)[1] if refusals else f"{path}: the workbook is empty. Save it again.")
+    return [replace(s, notes=(*s.notes, *(f"Left out {text}" for _, text in refusals))) for s in spectra]
+
+
+def _read_run(path: Path) -> list[Spectrum]:
+    from aeflab.records.runs import open_run
+
+    run, spectra = open_run(path), []
+    for trace in map(run.trace, run.trace_names()):
+        if "wavelength_nm" not in trace.arrays or "power_w" not in trace.arrays:
+            continue
+        wavelength_nm, power_w = trace["wavelength_nm"], trace["power_w"]
+        power_w = power_w[:, None] if power_w.ndim == 1 else power_w
+        ports = trace.attributes.get("ports", [])
+        if power_w.ndim != 2 or power_w.shape != (wavelength_nm.size, len(ports)):
+            raise InputError(
+                f"{path}: the sweep {trace.name} is damaged: its arrays do not match. Restore it from a copy."
+            )
+        spectra += [Spectrum(f"{trace.name} {port}", wavelength_nm, power_w[:, k], "W") for k, port in enumerate(ports)]
+    if not spectra:
+        raise InputError(f"{path}: this run holds no wavelength sweep. Give the folder of a sweep or a calibration.")
+    return spectra

@@ -1,0 +1,225 @@
+"""Which series is the axis, and which are the traces that go with it."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.signal import find_peaks
+
+from aeflab.arrays import FloatArray
+from aeflab.errors import InputError
+from aeflab.records.spectra import units
+from aeflab.records.spectra.columns import MIN_POINTS, Column, Columns
+
+_MAX_PASSES = 1000
+_MAX_SPAN = 2.5  # The longest wavelength of a sweep over its shortest.
+_UNIT_NAMES = {"linear": "a linear unit", "loss-dB": "dB of loss"}
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """One trace. ``power`` is linear: watts if ``unit``, the file's own, is dBm or a kind of watt, else a ratio.
+
+    ``notes`` say what was assumed in reading it.
+    """
+
+    name: str
+    wavelength_nm: FloatArray
+    power: FloatArray
+    unit: str
+    notes: tuple[str, ...] = ()
+
+    @property
+    def in_watts(self) -> bool:
+        return self.unit == "dBm" or self.unit.endswith("W")
+
+
+@dataclass(frozen=True)
+class _Axis:
+    place: int
+    wavelength_nm: FloatArray
+    passes: list[slice]
+    note: str
+    rank: tuple[bool, ...]  # Higher is more surely an axis.
+
+
+def interpret(table: Columns, source: str, axis_unit: str | None, power_unit: str | None) -> list[Spectrum]:
+    axes = _find_axes(table.columns, source, axis_unit)
+    taken = {axis.place for axis in axes}
+    pairs = [
+        (column, axis)
+        for place, column in enumerate(table.columns)
+        if place not in taken and _is_trace(column) and (axis := _axis_for(place, column, axes))
+    ]
+    _refuse_cut_series(table.columns, axes, bool(pairs), source)
+    unnamed = [column for column, _ in pairs if units.stated_power_unit(column.name, column.values) is None]
+    usual = _usual_unit(unnamed, table.preamble)
+    spectra = []
+    for column, axis in pairs:
+        unit, reason = _power_unit(column, power_unit, usual, source)
+        power = units.to_linear(column.values, unit)
+        notes = (*table.notes, axis.note, f"The power is in {_UNIT_NAMES.get(unit, unit)}, {reason}.")
+        for number, part in enumerate(axis.passes, 1):
+            name = f"{column.name} pass {number}".strip() if len(axis.passes) > 1 else column.name
+            spectra.append(Spectrum(name, axis.wavelength_nm[part], power[part], unit, notes))
+    return spectra
+
+
+def _find_axes(columns: tuple[Column, ...], source: str, unit: str | None) -> list[_Axis]:
+    longest = max((column.values.size for column in columns), default=0)
+    if longest < MIN_POINTS:
+        raise InputError(
+            f"{source}: it has {longest} points and a sweep needs {MIN_POINTS}. Check that it is not cut off."
+        )
+    axes = [axis for place, column in enumerate(columns) if (axis := _as_axis(place, column, unit))]
+    if not axes:
+        seen = "; ".join(_describe(place, column) for place, column in enumerate(columns[:4]))
+        raise InputError(
+            f"{source}: there is no wavelength axis. No series sweeps through optical wavelengths or frequencies "
+            f"({seen}). Add the wavelengths, or give the axis unit if it is an unusual one."
+        )
+    best = max(axes, key=lambda axis: (axis.wavelength_nm.size > longest / 10, axis.rank))
+    centre = np.nanmedian(best.wavelength_nm)
+    # A steadily sloping power trace in mW can pass for micrometres.
+    axes = [
+        axis
+        for axis in axes
+        if axis is best
+        or axis.rank[0]
+        or (all(axis.rank[1:3]) and abs(np.nanmedian(axis.wavelength_nm) / centre - 1) < 0.25)
+    ]
+    for axis in axes:
+        _refuse_rounded(axis, source)
+    return axes
+
+
+def _describe(place: int, column: Column) -> str:
+    finite = column.values[np.isfinite(column.values)]
+    reach = f"runs from {finite.min():.6g} to {finite.max():.6g}" if finite.size else "is empty"
+    return f"{column.name[:40] or f'series {place + 1}'} {reach}"
+
+
+def _as_axis(place: int, column: Column, chosen: str | None) -> _Axis | None:
+    named = units.names_an_axis(column.name)
+    if not named and (units.names_something_else(column.name) or units.names_a_power(column.name)):
+        return None
+    # Instruments pad an unfinished sweep with zeros, and an index starts with one.
+    usable = np.isfinite(column.values) & (column.values != 0)
+    values = column.values[usable]
+    if values.size < MIN_POINTS or not 0 < values.min() < values.max() < _MAX_SPAN * values.min():
+        return None
+    found = units.axis_unit(column.name, float(np.median(values[:: max(1, values.size // 999)])), chosen)
+    if found is None:
+        return None
+    steps = np.diff(values)
+    orderly = max(np.count_nonzero(steps >= 0), np.count_nonzero(steps <= 0)) > 0.97 * steps.size
+    passes = _passes(values)
+    if not named and not (passes and all(_is_ramp(values[part]) for part in passes)):
+        return None
+    places = np.append(np.flatnonzero(usable), usable.size)
+    passes = [slice(places[part.start], places[part.stop]) for part in passes] or [slice(None)]
+    order = "rising" if values[-1] > values[0] else "falling"
+    note = f"The axis is in {found[0]}, {found[1]}, " + (
+        f"and {order}." if len(passes) == 1 else f"in {len(passes)} passes."
+    )
+    wavelength_nm = units.to_nm(np.where(usable, column.values, np.nan), found[0])
+    rank = (named, not _counts(values), bool(orderly) or len(passes) > 1, found[0] != "um", found[0].endswith("m"))
+    return _Axis(place, wavelength_nm, passes, note, rank)
+
+
+def _passes(values: FloatArray) -> list[slice]:
+    """The sweeps in an axis that goes up and down, or up again and again. None if it is in no order at all."""
+    steps = np.diff(values)
+    if (steps >= 0).all() or (steps <= 0).all():
+        return [slice(0, values.size)]
+    if np.abs(steps).mean() > 0.1 * np.ptp(values) * (1 + MIN_POINTS / values.size):
+        return []
+    turns = np.concatenate([find_peaks(sign * values, prominence=0.6 * np.ptp(values))[0] for sign in (1, -1)])
+    edges = [0, *sorted(turns.tolist()), values.size - 1]
+    parts = [slice(low, high + 1) for low, high in pairwise(edges) if high - low >= MIN_POINTS - 1]
+    return parts if len(parts) <= _MAX_PASSES else []
+
+
+def _is_ramp(values: FloatArray) -> bool:
+    sample = values[:: max(1, values.size // 200)]
+    steps = np.diff(sample)
+    return bool(abs(steps.sum()) > 0.8 * np.abs(steps).sum())
+
+
+def _counts(values: FloatArray) -> bool:
+    return bool(values[0] == round(values[0]) and (np.abs(np.diff(values)) == 1).all())
+
+
+def _refuse_rounded(axis: _Axis, source: str) -> None:
+    values = axis.wavelength_nm[np.isfinite(axis.wavelength_nm)]
+    distinct = np.count_nonzero(np.diff(values)) + 1
+    if (
+        distinct < MIN_POINTS
+        or distinct < 0.04 * values.size
+        or (distinct < 0.5 * values.size and (values % 1 == 0).all())
+    ):
+        raise InputError(
+            f"{source}: its {values.size} wavelengths take only {distinct} values. They were saved with too few digits, "
+            "or commas both separate the values and mark their decimals. Save it again with all its digits."
+        )
+
+
+def _is_trace(column: Column) -> bool:
+    if units.names_a_power(column.name) and not units.names_an_axis(column.name):
+        return not units.names_something_else(column.name)
+    if units.names_something_else(column.name) or units.names_an_axis(column.name):
+        return False
+    steps = np.diff(column.values) if np.isfinite(column.values).all() else np.zeros(1)
+    # A row number or a clock rises at every step, which no measured power does.
+    return not ((steps > 0).all() and steps.max() < 3.0 * steps.min())
+
+
+def _axis_for(place: int, column: Column, axes: list[_Axis]) -> _Axis | None:
+    """The best of the axes that stand together just before a trace, or else the first after it."""
+    matching = [axis for axis in axes if axis.wavelength_nm.size == column.values.size]
+    group = [axis for axis in matching if axis.place < place][::-1]
+    group = [axis for k, axis in enumerate(group) if axis.place == group[0].place - k] or matching[:1]
+    return max(group, key=lambda axis: axis.rank, default=None)
+
+
+def _refuse_cut_series(columns: tuple[Column, ...], axes: list[_Axis], has_traces: bool, source: str) -> None:
+    sizes = {axis.wavelength_nm.size for axis in axes}
+    last = columns[-1]
+    if last.values.size not in sizes and (
+        not has_traces or (units.names_a_power(last.name) and last.values.size < min(sizes))
+    ):
+        raise InputError(
+            f"{source}: {last.name or 'the last series'} has {last.values.size} values and the axis has {max(sizes)}, "
+            "so the file is cut off or its series do not belong together. Save or copy it again."
+        )
+    if not has_traces:
+        raise InputError(
+            f"{source}: it has a wavelength axis but no power trace. Check that it is not cut off, and save the powers "
+            "beside the wavelengths."
+        )
+
+
+def _usual_unit(columns: list[Column], preamble: str) -> tuple[str, str]:
+    """The unit of the traces that name none. They are judged together, since a dead channel shows little."""
+    stated = units.preamble_power_unit(preamble)
+    logarithmic = any(units.looks_like_db(column.values) for column in columns)
+    if stated and (stated.startswith("dB") or not logarithmic):
+        return stated, "as the file says"
+    if logarithmic:
+        return "dB", "judged by its negative values"
+    return "linear", "assumed since it is not negative. If it is in dB, give the power unit"
+
+
+def _power_unit(column: Column, chosen: str | None, usual: tuple[str, str], source: str) -> tuple[str, str]:
+    stated = units.stated_power_unit(column.name, column.values)
+    if chosen:
+        return chosen, "as given"
+    if stated is None:
+        # A column of temperatures or gains may stand beside traces in dB.
+        odd_one = usual[0] == "dB" and bool((column.values > 40.0).all())
+        return ("linear", "judged by its values") if odd_one else usual
+    if stated.endswith("W") and units.looks_like_db(column.values) and (column.values < -1.0).mean() > 0.5:
+        raise InputError(
+            f"{source}: {column.name!r} says {stated}, but its values are negative as in dB. Give the power unit."
+        )
+    return stated, "as the file says"

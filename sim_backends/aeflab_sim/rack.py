@@ -43,6 +43,7 @@ class _Rack:
         if settings.topology in ("wdm", "shared") and settings.laser is None and settings.rack == "reference":
             self.drivers["laser"] = _MULTI_PORT_LASER
         self.instruments: dict[str, dict[str, Any]] = {}
+        self._mainframe_slot = settings.mainframe_slot
         self._taken: dict[str, int] = {}
 
     def port(self, stem: str, driver: str) -> str:
@@ -52,6 +53,8 @@ class _Rack:
         name = f"{stem}{unit + 1}" if unit else stem
         triggers = emulator.triggers_meters and stem != "heaters"
         self.instruments[name] = {"driver": driver, "resource": f"SIM::{name}", "triggers_meters": triggers}
+        if driver == "keysight-8164b":
+            self.instruments[name]["options"] = {"slot": self._mainframe_slot}
         if len(self.instruments) > _MOST_INSTRUMENTS:
             raise InputError(
                 f"this virtual bench needs more than the limit of {_MOST_INSTRUMENTS} instruments. "

@@ -34,6 +34,7 @@ def command(
     if serial and not HAS_PTYS:
         raise InputError("this system has no pseudo-terminals. Leave out --serial.")
     _check_destination(write_bench)
+    write_bench.unlink(missing_ok=True)
     with _stop_signals() as received, serve(config, speed=speed, ptys=True) as server:
         server.write_bench(write_bench, serial=serial)
         entries = server.config.instruments

@@ -56,4 +56,4 @@ class Leads:
         if not by_source:
             return np.zeros(self.count)
         side_by_side = by_source[0] if len(by_source) == 1 else np.concatenate(by_source, axis=-1)
-        return side_by_side.take(self._columns, axis=-1) * self._signs
+        return np.asarray(side_by_side.take(self._columns, axis=-1) * self._signs)

@@ -53,7 +53,7 @@ class Lag:
 
     def _settling(self, states: FloatArray, elapsed_s: FloatArray) -> FloatArray:
         goal = self._final_goal()
-        return goal + (self._weights * np.exp(elapsed_s[:, np.newaxis] * -self._rates)) @ (states - goal)
+        return np.asarray(goal + (self._weights * np.exp(elapsed_s[:, np.newaxis] * -self._rates)) @ (states - goal))
 
     def _final_goal(self) -> FloatArray:
         if self._goal is None:

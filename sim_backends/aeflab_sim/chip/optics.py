@@ -156,7 +156,7 @@ class Optics:
 
     def _detuning(self, wavelengths: FloatArray, resonances: FloatArray) -> FloatArray:
         """In half-widths. It is linear in frequency, as a round trip's phase is."""
-        return self._half_widths * (1 - resonances / wavelengths)
+        return np.asarray(self._half_widths * (1 - resonances / wavelengths))
 
     def _self_heated(self, wavelengths: FloatArray, launched: FloatArray, cold: FloatArray) -> FloatArray:
         """Resonances that agree with the power that they hold, reached from the cold ones."""

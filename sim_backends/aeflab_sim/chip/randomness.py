@@ -63,7 +63,9 @@ class Wander(_Path):
         kicks = [stream(self._seed, self._purpose, index + n).standard_normal(_BLOCK_STEPS) for n in (0, 1)]
         decay = np.exp(-np.arange(2 * _BLOCK_STEPS) / _STEPS_PER_TAU)
         values = decay * np.cumsum(np.concatenate(kicks) / decay)
-        return self._rms * math.sqrt(-math.expm1(-2 / _STEPS_PER_TAU)) * values[_BLOCK_STEPS - 1 :, np.newaxis]
+        return np.asarray(
+            self._rms * math.sqrt(-math.expm1(-2 / _STEPS_PER_TAU)) * values[_BLOCK_STEPS - 1 :, np.newaxis]
+        )
 
 
 class Walks(_Path):
@@ -79,4 +81,4 @@ class Walks(_Path):
         strides = math.sqrt(_BLOCK_STEPS) * stream(self._seed, self._purpose).standard_normal((index + 1, self._count))
         kicks = stream(self._seed, self._purpose, index).standard_normal((_BLOCK_STEPS, self._count))
         kicks += strides[index] / _BLOCK_STEPS - kicks.mean(axis=0)
-        return self._kick * np.cumsum(np.vstack([strides[:index].sum(axis=0), kicks]), axis=0)
+        return np.asarray(self._kick * np.cumsum(np.vstack([strides[:index].sum(axis=0), kicks]), axis=0))

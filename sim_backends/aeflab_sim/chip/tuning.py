@@ -63,7 +63,7 @@ class Tuning:
         """(levels, rings) resonances once the heat has settled, without drift."""
         held_v = None if self._backlash is None else self._backlash.follow(electrodes_v, electrodes_v[0])
         warm_nm = self._at_0_c_nm + self._nm_per_k * temperature_c + self._heat_nm(heaters_v)
-        return warm_nm + self._driven_nm(electrodes_v, held_v)
+        return np.asarray(warm_nm + self._driven_nm(electrodes_v, held_v))
 
     def present_nm(self, electrodes_v: FloatArray, now_s: float) -> FloatArray:
         """(levels, rings) resonances if the electrodes went through these levels now, in no time."""
@@ -85,11 +85,11 @@ class Tuning:
         if self._relaxed is not None and self._walks is not None:
             relaxed_nm = self._settings.relaxation_fraction * self._nm_per_v * self._relaxed.at(times_s)
             resonances_nm += self._walks.at(times_s) - relaxed_nm
-        return resonances_nm
+        return np.asarray(resonances_nm)
 
     def _driven_nm(self, volts: FloatArray, held_v: FloatArray | None) -> FloatArray:
         if held_v is not None:
             volts = volts + self._settings.hysteresis_fraction * (held_v - volts)
         if curvature := self._settings.tuning_curvature_per_v:
             volts = volts * (1 + curvature * volts)
-        return self._nm_per_v * volts
+        return np.asarray(self._nm_per_v * volts)

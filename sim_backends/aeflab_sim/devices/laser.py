@@ -150,7 +150,7 @@ class LaserPort:
     def powers_w(self, times_s: FloatArray) -> FloatArray | float:
         """While it emits."""
         powers_w = self._actuator.at(times_s)
-        return powers_w if times_s[0] >= self._dark_until_s else powers_w * (times_s >= self._dark_until_s)
+        return powers_w if times_s[0] >= self._dark_until_s else np.where(times_s < self._dark_until_s, 0.0, powers_w)
 
     def _note_power(self) -> None:
         if self.emits:

@@ -93,6 +93,7 @@ class ScpiEmulator(Emulator):
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         self.errors: list[int] = []
+        self._was_faulty = False
         self._table: Table = {}
         self._parsed: dict[bytes, list[tuple[str, Request]]] = {}
 
@@ -146,8 +147,10 @@ class ScpiEmulator(Emulator):
         replies: list[bytes] = []
         reply: Reply = None
         ends_in_block = False
-        if faulty and not any(word in message.upper() for word in (b"ERR", b"*IDN")):
+        # A lasting fault still lets the queue be read to its end.
+        if faulty and not (self._was_faulty and any(word in message.upper() for word in (b"ERR", b"*IDN"))):
             self.queue_error(refusal.HARDWARE)
+        self._was_faulty = faulty
         for pattern, request in self._parsed.get(message) or self._parse(message):
             if faulty and not pattern.endswith("?"):
                 continue

@@ -2,6 +2,6 @@
 
 from aeflab_drivers import replies
 from aeflab_drivers.base import Driver
-from aeflab_drivers.wire import Dialect, scpi_identity
+from aeflab_drivers.dialect import Dialect, scpi_identity
 
 __all__ = ["Dialect", "Driver", "replies", "scpi_identity"]

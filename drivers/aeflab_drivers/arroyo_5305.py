@@ -6,8 +6,8 @@ from typing import ClassVar
 from aeflab.bench.roles import Span
 from aeflab.errors import InstrumentError
 from aeflab_drivers import replies
+from aeflab_drivers.dialect import Dialect
 from aeflab_drivers.tecs import TecDriver
-from aeflab_drivers.wire import Dialect
 
 _ERROR = re.compile(r"(?:E-?)?([0-9]{1,4})(?:[ ,:]+([ -~]*))?")
 # Only the first word is confirmed. The other fields may be parted by spaces or by commas.

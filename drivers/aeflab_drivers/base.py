@@ -8,7 +8,8 @@ from aeflab.bench.clock import wait_until
 from aeflab.bench.roles import Identity, Instrument, Link, Span
 from aeflab.errors import InputError, InstrumentError, LimitError, StateLostError
 from aeflab_drivers import replies
-from aeflab_drivers.wire import Dialect, Wire
+from aeflab_drivers.dialect import Dialect
+from aeflab_drivers.wire import Wire
 
 
 class Driver(Instrument):

@@ -9,7 +9,7 @@ from aeflab.bench.roles import Link, Span, VoltageSource
 from aeflab.errors import InstrumentError
 from aeflab_drivers import replies
 from aeflab_drivers.base import Driver
-from aeflab_drivers.wire import Dialect, scpi_identity
+from aeflab_drivers.dialect import Dialect, scpi_identity
 
 _RANGES_V = (20.0, 200.0)
 _OVER_RANGE = 1.05

@@ -15,7 +15,8 @@ from aeflab.bench.roles import Link, ListSource, Span
 from aeflab.errors import InputError, InstrumentError, LimitError
 from aeflab_drivers import replies
 from aeflab_drivers.base import Driver
-from aeflab_drivers.wire import Command, Dialect, block, scpi_identity
+from aeflab_drivers.dialect import Dialect, scpi_identity
+from aeflab_drivers.wire import Command, block
 
 _SLEWS_V_PER_S = Span(0.01, 2e7)
 _DWELLS_S = Span(2e-6, 36000.0)

@@ -10,7 +10,7 @@ from aeflab.bench.roles import Identity, Span, VoltageSource
 from aeflab.errors import InstrumentError, LinkError, StateLostError
 from aeflab_drivers import replies
 from aeflab_drivers.base import Driver
-from aeflab_drivers.wire import Dialect
+from aeflab_drivers.dialect import Dialect
 
 _PER_MODULE = 8
 _MAX_MODULES = 64

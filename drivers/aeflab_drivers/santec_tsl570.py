@@ -10,8 +10,9 @@ from aeflab.bench.clock import wait_until
 from aeflab.bench.roles import Identity, Span, SweepPlan, SweptLaser
 from aeflab.errors import InstrumentError, LimitError, StateLostError
 from aeflab_drivers import replies
+from aeflab_drivers.dialect import Dialect, scpi_identity
 from aeflab_drivers.lasers import RESOLUTION_NM, SWEEP_OVERHEAD_S, WARM_UP_S, LaserDriver, Sweep, speeds_to_try
-from aeflab_drivers.wire import Dialect, RefusedError, scpi_identity
+from aeflab_drivers.wire import RefusedError
 
 _SPEEDS_NM_PER_S = (1, 2, 5, 10, 20, 50, 100, 200)
 _SHORTEST_PERIOD_S = 50e-6

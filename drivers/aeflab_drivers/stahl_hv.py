@@ -11,7 +11,7 @@ from aeflab.bench.roles import Identity, Span, VoltageSource
 from aeflab.errors import InstrumentError, LinkError
 from aeflab_drivers import replies
 from aeflab_drivers.base import Driver
-from aeflab_drivers.wire import Dialect
+from aeflab_drivers.dialect import Dialect
 
 _ACKNOWLEDGE = "\x06"
 _VOLTS = re.compile(r"([+-]?) *([0-9]+)[,.]([0-9]+) *V")

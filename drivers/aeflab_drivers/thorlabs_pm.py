@@ -10,8 +10,9 @@ from aeflab.arrays import FloatArray
 from aeflab.bench.roles import Identity, Link, MeterSettings, Span
 from aeflab.errors import InstrumentError
 from aeflab_drivers import replies
+from aeflab_drivers.dialect import Dialect, scpi_identity
 from aeflab_drivers.meters import MeterDriver
-from aeflab_drivers.wire import Dialect, RefusedError, scpi_identity
+from aeflab_drivers.wire import RefusedError
 
 _SENSOR = re.compile(r"(?:[^,]*,){5} *\+?([0-9]+)")
 _INFINITY = re.compile(r"[+-]?INF(?:INITY)?", re.IGNORECASE)

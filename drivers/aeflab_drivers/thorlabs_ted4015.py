@@ -5,8 +5,9 @@ from typing import ClassVar
 
 from aeflab.bench.roles import Identity, Span
 from aeflab_drivers import replies
+from aeflab_drivers.dialect import Dialect, scpi_identity
 from aeflab_drivers.tecs import TecDriver
-from aeflab_drivers.wire import Dialect, RefusedError, scpi_identity
+from aeflab_drivers.wire import RefusedError
 
 _SETPOINTS_C = Span(-55.0, 150.0)
 

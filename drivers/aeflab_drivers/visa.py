@@ -9,7 +9,7 @@ import socket
 import time
 import warnings
 import weakref
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -42,7 +42,7 @@ def _as_link_errors() -> Iterator[None]:
         raise LinkError(f"the connection failed ({' '.join(str(error).split()) or type(error).__name__})") from error
 
 
-class _Transport:
+class _Transport(ABC):
     """Moves bytes over one open resource."""
 
     whole_messages = False

@@ -2,137 +2,16 @@
 
 import os
 
-import numpy as np
 import pytest
 
-from aeflab.bench.roles import MeterSettings, SlewedSource
 from aeflab.errors import InstrumentError, StateLostError
-from aeflab_sim.truth import extremes, true_resonances_nm
+from aeflab_sim.truth import extremes
+from support.driver_jobs import JOBS, drive, read, run
 from support.emulated import Emulated
 
 PASSING = ["timeout", "late_reply", "dropped_connection", "garbled_reply", "short_reply", "instrument_error"]
 PLACES = int(os.environ.get("AEFLAB_FAULT_PLACES", 12))
 """How many of a job's messages meet each fault, spread evenly over it."""
-
-
-def tune(rack, laser):
-    return [
-        lambda: laser.set_power_dbm(1, 7.5),
-        lambda: laser.set_output(1, True),
-        lambda: laser.set_wavelength_nm(1, 1551.234),
-        laser.wait_settled,
-        lambda: [round(laser.wavelength_nm(1), 3), laser.power_dbm(1), laser.output(1)],
-    ]
-
-
-def sweep(rack, laser):
-    def swept_nm():
-        plan = laser.prepare_sweep(1550.0, 1550.5, 0.01, 1e-3)
-        return [plan.period_s >= 0.999e-3, *np.round(laser.run_sweep(), 2)]
-
-    return [*tune(rack, laser), swept_nm]
-
-
-def attenuate(rack, attenuator):
-    return [
-        lambda: attenuator.set_output(3, True),
-        lambda: attenuator.set_attenuation_db(3, 12.345),
-        attenuator.wait_settled,
-        lambda: [attenuator.attenuation_db(3), attenuator.output(3)],
-    ]
-
-
-def read(rack, meter):
-    rack.light(round(true_resonances_nm(rack.backend)[0], 4))
-    channels = list(meter.channels[:2])
-    return [
-        lambda: meter.configure(dict.fromkeys(channels, MeterSettings(1550.0, 0.01, 4e-3))),
-        lambda: meter.start_reading(channels),
-        lambda: meter.read_w(channels)[0],
-        lambda: meter.read_w([1]),
-    ]
-
-
-def log(rack, meter):
-    steps, source = read(rack, meter), rack.connect("dac")
-
-    def logged_w():
-        meter.arm_log([1], 3)
-        source.arm_lists({1: np.array([0.0, 2.0, 4.0])}, 0.02, 0.001, leader=True)
-        source.start_lists()
-        source.finish_lists()
-        source.set_voltages_v({1: 0.0})
-        return meter.fetch_log_w()[:, 0]
-
-    return [*steps, logged_w]
-
-
-def drive(rack, source):
-    channels = list(source.channels[:3])
-    if isinstance(source, SlewedSource):
-        source.limit_slew(channels, 100.0)
-    return [
-        lambda: source.set_voltages_v(dict.fromkeys(channels, 0.5)),
-        lambda: source.set_voltages_v({channel: 1.0 + place for place, channel in enumerate(channels)}),
-        source.wait_settled,
-        lambda: source.voltages_v(channels),
-        lambda: source.voltages_v(channels[-1:]),
-    ]
-
-
-def play(rack, source):
-    def played_v():
-        source.arm_lists({1: np.array([1.0, 2.0]), 2: np.array([2.0, -1.0])}, 0.1, 0.05, leader=True)
-        source.start_lists()
-        source.finish_lists()
-        return source.voltages_v([1, 2, 3])
-
-    return [*drive(rack, source), played_v]
-
-
-def hold(rack, tec):
-    return [lambda: tec.set_setpoint_c(27.5), lambda: tec.set_output(True), lambda: [tec.setpoint_c(), tec.output()]]
-
-
-JOBS = {
-    "laser=keysight-n777x": sweep,
-    "laser=keysight-8164b": sweep,
-    "laser=santec-tsl570": sweep,
-    "laser=keysight-n7714a,n7714a_tune_s=1": tune,
-    "attenuator=keysight-n776x": attenuate,
-    "meter=keysight-n774x": log,
-    "meter=thorlabs-pm": read,
-    "electrodes=qdac2": play,
-    "electrodes=stahl-hv": drive,
-    "electrodes=keithley-2400": drive,
-    "heaters=qontrol-q8iv": drive,
-    "tec=arroyo-5305": hold,
-    "tec=thorlabs-ted4015": hold,
-}
-
-
-def persevere(driver, step):
-    """As the bench does: recover, and repeat."""
-    for attempt in range(3):
-        try:
-            if attempt:
-                driver.recover()
-            return step()
-        except InstrumentError as error:
-            assert str(error).startswith(f"{driver.name}: ")  # noqa: PT017
-            if attempt == 2 or isinstance(error, StateLostError):
-                raise
-    return None
-
-
-def run(rack, job, **fault):
-    """The numbers that a job gives, and how many messages it takes."""
-    driver = rack.connect()
-    steps, before = job(rack, driver), rack.backend.exchanges(rack.name)
-    if fault:
-        rack.backend.inject(instrument=rack.name, **fault)
-    results = [persevere(driver, step) for step in [*steps, driver.check]]
-    return np.hstack([r for r in results if r is not None]), rack.backend.exchanges(rack.name) - before
 
 
 def places(messages, shift):

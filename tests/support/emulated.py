@@ -47,15 +47,19 @@ class Emulated:
 
     def __init__(self, form):
         self.config = _load(f"sim:high-q,{form}" + ("" if "rings=" in form else ",rings=1"))
-        self.backend = SimulatedBackend(self.config)
+        self.backend = self.virtual = SimulatedBackend(self.config)
         self.clock = self.backend.clock
-        role = form.partition("=")[0]
-        self.name = _NAMES.get(role, role)
+        self.name = self.name_in(form)
 
-    def unconnected(self, name=None, kind=None):
+    @staticmethod
+    def name_in(form):
+        role = form.partition("=")[0]
+        return _NAMES.get(role, role)
+
+    def unconnected(self, name=None, kind=None, timeout_s=3.0):
         entry = self.config.instruments[name or self.name]
-        options = {"slot": self.config.backend_section.mainframe_slot} if entry.driver == "keysight-8164b" else {}
-        link = Link(name or self.name, entry.resource, self.backend, self.clock, options=options)
+        options = {"slot": self.virtual.rig.settings.mainframe_slot} if entry.driver == "keysight-8164b" else {}
+        link = Link(name or self.name, entry.resource, self.backend, self.clock, timeout_s, options=options)
         return (kind or find_driver(entry.driver))(link)
 
     def connect(self, name=None, kind=None):
@@ -84,6 +88,6 @@ class Emulated:
 
     def true_v(self, name=None):
         """What the outputs of a source really are."""
-        with self.backend.rig.present() as rig:
+        with self.virtual.rig.present() as rig:
             outputs = rig.emulators[name or self.name].outputs
             return np.array([outputs.present_v(index) for index in range(outputs.count)])

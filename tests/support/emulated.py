@@ -58,8 +58,7 @@ class Emulated:
 
     def unconnected(self, name=None, kind=None, timeout_s=3.0):
         entry = self.config.instruments[name or self.name]
-        options = {"slot": self.virtual.rig.settings.mainframe_slot} if entry.driver == "keysight-8164b" else {}
-        link = Link(name or self.name, entry.resource, self.backend, self.clock, timeout_s, options=options)
+        link = Link(name or self.name, entry.resource, self.backend, self.clock, timeout_s, options=entry.options)
         return (kind or find_driver(entry.driver))(link)
 
     def connect(self, name=None, kind=None):

@@ -1,5 +1,6 @@
 """The reference bench's figures, met through the instruments' own commands."""
 
+import gc
 import math
 import tracemalloc
 
@@ -252,6 +253,7 @@ def test_memory_stays_flat_over_simulated_days():
             play(bench, [0, 1, index % 3], dwell_s=0.01, delay_s=0.002)
             bench.sleep(3000)
             bench.logged_w()
+        gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
     tracemalloc.start()

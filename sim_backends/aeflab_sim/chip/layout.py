@@ -3,7 +3,6 @@
 import math
 
 from aeflab.bench.config import TrimmedDrive
-from aeflab.model.design import design_cascade
 from aeflab_sim.settings import VirtualSettings
 
 REFERENCE_C = 25.0
@@ -33,6 +32,9 @@ def distribution_loss_db(settings: VirtualSettings, topology: str, channels: int
 
 def trimmed_drive(settings: VirtualSettings, depth: int) -> TrimmedDrive:
     """The paper's identical design on nominal rings, with no bias: the probe's place supplies the detuning."""
+    # Only a trimmed chip needs the optimiser, which takes longer to import than a bench takes to build.
+    from aeflab.model.design import design_cascade
+
     ring = settings.nominal_ring
     design = design_cascade(depth, TRIMMED_RANGE_L, "identical", max_swing=0.999 * settings.electrode_max_v * ring.b_v)
     probe_nm = round(settings.resonance_nm - design.a[0] * ring.half_width_nm, 4)

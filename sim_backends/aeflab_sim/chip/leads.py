@@ -39,7 +39,8 @@ class Leads:
     def volts(self, times_s: FloatArray) -> FloatArray:
         """(times, rings) volts at ascending times, none of them before the last change."""
         if self.moving_until_s <= times_s[0]:
-            return self.final_v()[np.newaxis].repeat(len(times_s), axis=0)
+            steady_v = self.final_v()[np.newaxis]
+            return steady_v if len(times_s) == 1 else steady_v.repeat(len(times_s), axis=0)
         return self._pick([source.volts(times_s) for source in self.sources])
 
     def moves_within(self, starts_s: FloatArray, ends_s: FloatArray) -> BoolArray | bool:

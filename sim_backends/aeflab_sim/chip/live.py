@@ -61,7 +61,7 @@ class LiveChip:
         beams: Sequence[Beam],
     ) -> None:
         self.optics, self.tuning, self.beams = optics, tuning, beams
-        self._timeline = timeline
+        self._timeline, self._narrowest_nm = timeline, optics.narrowest_nm
         self._channels = len(chip.channels)
         self.fibres = self._channels + optics.buses * len(chip.columns[0]) + 1
         self.lost_db = 0.0
@@ -92,7 +92,7 @@ class LiveChip:
         if not beams:
             return np.zeros((len(starts_s), self.fibres))
         rough = self._rough(beams, starts_s, ends_s)
-        if rough is False or rough is True:
+        if isinstance(rough, bool) or len(rough) == 1:
             return self._averaged(beams, starts_s, ends_s, _NODES if rough else 1)
         powers_w = np.empty((len(starts_s), self.fibres))
         for chosen, nodes in ((~rough, 1), (rough, _NODES)):
@@ -104,11 +104,11 @@ class LiveChip:
         width_s = float(ends_s[-1] - starts_s[-1]) if len(starts_s) == 1 else float((ends_s - starts_s).max())
         if width_s > _SMOOTH_WINDOW_S:
             return True
-        rough = self.tuning.moves_within(starts_s, ends_s)
+        rough, first_s = self.tuning.moves_within(starts_s, ends_s), starts_s.item(0)
         for beam in beams:
-            if beam.laser.speed_nm_per_s(starts_s[0]) * width_s > _SMOOTH_HALF_WIDTHS * self.optics.narrowest_nm:
+            if beam.laser.speed_nm_per_s(first_s) * width_s > _SMOOTH_HALF_WIDTHS * self._narrowest_nm:
                 return True
-            if (until_s := beam.moving_until_s) > starts_s[0]:
+            if (until_s := beam.moving_until_s) > first_s:
                 rough = rough | (starts_s < until_s)
         return rough
 

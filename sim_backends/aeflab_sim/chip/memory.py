@@ -29,6 +29,7 @@ class Lag:
         self._states = np.zeros((len(poles), leads.count))
         self._time_s = 0.0
         self._goal: FloatArray | None = None
+        self._left: FloatArray | None = None
 
     def commit(self, now_s: float) -> None:
         if now_s > self._time_s:
@@ -37,23 +38,28 @@ class Lag:
             goal = self._final_goal()
             self._states = goal + (self._states - goal) * np.exp((self._time_s - now_s) * self._rates)[:, np.newaxis]
             self._time_s = now_s
-        self._goal = None
+        self._goal = self._left = None
 
     def at(self, times_s: FloatArray) -> FloatArray:
         """(times, rings) values at ascending times, none of them before the last commit."""
         until_s = min(self._leads.moving_until_s, float(times_s[-1]))
         if until_s <= self._time_s:
-            return self._settling(self._states, times_s - self._time_s)
+            if self._left is None:
+                self._left = self._still_to_go(self._states)
+            return self._settling(self._left, times_s - self._time_s)
         grid_s, states = self._follow(until_s)
         values, during_s = self._weights @ states, times_s[times_s <= until_s]
         steps = np.maximum(during_s - self._time_s, 0) / (grid_s[1] - grid_s[0] or 1.0)
         whole = np.minimum(steps.astype(np.intp), len(grid_s) - 2)
         during = values[whole] + (values[whole + 1] - values[whole]) * (steps - whole)[:, np.newaxis]
-        return np.concatenate([during, self._settling(states[-1], times_s[len(during_s) :] - until_s)])
+        after = self._settling(self._still_to_go(states[-1]), times_s[len(during_s) :] - until_s)
+        return np.concatenate([during, after])
 
-    def _settling(self, states: FloatArray, elapsed_s: FloatArray) -> FloatArray:
-        goal = self._final_goal()
-        return np.asarray(goal + (self._weights * np.exp(elapsed_s[:, np.newaxis] * -self._rates)) @ (states - goal))
+    def _still_to_go(self, states: FloatArray) -> FloatArray:
+        return self._weights[:, np.newaxis] * (self._final_goal() - states)
+
+    def _settling(self, left: FloatArray, elapsed_s: FloatArray) -> FloatArray:
+        return np.asarray(self._final_goal() - np.exp(elapsed_s[:, np.newaxis] * -self._rates).dot(left))
 
     def _final_goal(self) -> FloatArray:
         if self._goal is None:

@@ -41,11 +41,20 @@ class _Path(ABC):
         parts = np.split(steps, np.flatnonzero(np.diff(steps // _BLOCK_STEPS)) + 1)
         return np.concatenate([self._within(int(part[0] // _BLOCK_STEPS), part) for part in parts])
 
-    def _within(self, index: int, steps: FloatArray) -> FloatArray:
+    def first_at(self, time_s: float) -> float:
+        """The first of its values at one time, without the cost of arrays."""
+        index, local = divmod(time_s / self._step_s, _BLOCK_STEPS)
+        points, slopes = self._points_and_slopes(int(index))
+        return float(points.item(int(local), 0) + slopes.item(int(local), 0) * (local % 1))
+
+    def _points_and_slopes(self, index: int) -> tuple[FloatArray, FloatArray]:
         if self._kept is None or self._kept[0] != index:
             points = self._block(index)
             self._kept = index, points, np.diff(points, axis=0, append=points[-1:])
-        _, points, slopes = self._kept
+        return self._kept[1:]
+
+    def _within(self, index: int, steps: FloatArray) -> FloatArray:
+        points, slopes = self._points_and_slopes(index)
         local = steps - index * _BLOCK_STEPS
         whole = local.astype(np.intp)
         return points.take(whole, axis=0) + slopes.take(whole, axis=0) * (local - whole)[:, np.newaxis]

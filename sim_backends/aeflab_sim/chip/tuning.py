@@ -80,7 +80,7 @@ class Tuning:
         return (heaters_v * heaters_v) @ self._nm_per_square_v
 
     def _undriven_nm(self, times_s: FloatArray) -> FloatArray:
-        stage_nm = self._nm_per_k * self.stage.temperatures_c(times_s)[:, np.newaxis]
+        stage_nm = self._nm_per_k * self.stage.temperatures_c(times_s)
         resonances_nm = self._at_0_c_nm + stage_nm + self._heat.at(times_s)
         if self._relaxed is not None and self._walks is not None:
             relaxed_nm = self._settings.relaxation_fraction * self._nm_per_v * self._relaxed.at(times_s)

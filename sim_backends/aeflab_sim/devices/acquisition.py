@@ -73,7 +73,9 @@ class Log:
     @property
     def complete(self) -> bool:
         self.collect()
-        return self.taken == self.points and self._count_ended() == self.points
+        if self.taken < self.points:
+            return False
+        return not self.points or bool(self._starts_s[self.points - 1] + self.width_s <= self._timeline.now_s)
 
     def powers_w(self, port: int) -> FloatArray:
         """The readings that have ended."""
@@ -82,6 +84,8 @@ class Log:
 
     def collect(self) -> None:
         """Turn the pulses that have come into windows."""
+        if not self._trains:
+            return
         now_s, pulses = self._timeline.now_s, []
         for train, heard in list(self._trains.items()):
             sent = train.sent_by(now_s)

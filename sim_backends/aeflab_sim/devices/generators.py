@@ -143,7 +143,10 @@ class Generator:
         )
         if self._mode == "FIX" or self.filter == "DC" or not len(levels_v) or not program.repeats:
             return
-        levels_v = np.clip(levels_v[:: 1 if program.direction == "UP" else -1], -self.limit_v, self.limit_v)
+        if self._range != "HIGH":
+            levels_v = np.clip(levels_v, -self.limit_v, self.limit_v)
+        if program.direction == "DOWN":
+            levels_v = levels_v[::-1]
         endless = program.repeats == ENDLESS or (self._continuous and self.trigger_source == "IMM")
         repeats = _ENDLESS_STEPS // len(levels_v) if endless else program.repeats
         if program.advance == "STEP":

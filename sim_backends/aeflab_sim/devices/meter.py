@@ -1,6 +1,7 @@
 """An optical power meter: its ports, ranges, noise and logs."""
 
 import math
+from bisect import bisect
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +41,7 @@ class MeterPort:
 
 
 def range_for_w(power_w: float) -> float:
-    return next((range_w for range_w in RANGES_W if power_w < 2 * range_w), RANGES_W[-1])
+    return RANGES_W[bisect(RANGES_W, power_w / 2, hi=len(RANGES_W) - 1)]
 
 
 class Meter:

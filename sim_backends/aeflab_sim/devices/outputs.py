@@ -88,6 +88,8 @@ class _Playback:
         return float(self._levels_v[self._place(time_s)[0]] if time_s >= self.start_s else self._origins_v[0])
 
     def one(self, time_s: float) -> float:
+        if time_s >= self.end_s:
+            return self.final_v
         index, begun_s = self._place(time_s)
         reach_v = self.rate * max(time_s - begun_s, 0.0)
         return float(self._origins_v[index] + min(max(self._changes_v[index], -reach_v), reach_v))
@@ -149,7 +151,7 @@ class Outputs:
     def move(self, index: int, volts: float, rate: float = math.inf) -> None:
         step_v, now_s = self.step_v(index), self._timeline.now_s
         volts = round(volts / step_v) * step_v
-        if volts == self.final_v[index] and index not in self._motions:
+        if volts == self.final_v[index] and not self.is_moving(index):
             return
         origin_v = self._interrupt(index)
         if rate < math.inf:
@@ -235,7 +237,8 @@ class Outputs:
             motion.report(self._seen[index], now_s)
             if motion.end_s > now_s:
                 self.moving_until_s = max([other.end_s for other in self._motions.values()], default=now_s)
-        self.moving_until_s = max(self.moving_until_s, now_s)
+        if now_s > self.moving_until_s:
+            self.moving_until_s = now_s
         return origin_v
 
     def _begin(self, index: int, motion: _Ramp | _Playback) -> None:

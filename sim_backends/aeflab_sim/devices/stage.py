@@ -54,7 +54,7 @@ class Stage:
 
     @property
     def temperature_c(self) -> float:
-        return float(self.temperatures_c(np.array([self._timeline.now_s]))[0])
+        return self._mean_c + self._wander.first_at(self._timeline.now_s)
 
     @property
     def current_a(self) -> float:
@@ -69,9 +69,12 @@ class Stage:
         """The coldest and the hottest that it has been, leaving out the wander."""
         return min(self._coldest_c, self._mean_c), max(self._hottest_c, self._mean_c)
 
-    def temperatures_c(self, times_s: FloatArray) -> FloatArray:
+    def temperatures_c(self, times_s: FloatArray) -> FloatArray | float:
+        """A column with a row for each time, or for one time a number."""
+        if len(times_s) == 1:
+            return self._mean_at_c(time_s := times_s.item()) + self._wander.first_at(time_s)
         approach = (self._origin_c - self._goal_c) * np.exp((self._since_s - times_s) / self._tau_s)
-        return self._goal_c + approach + self._wander.at(times_s)[:, 0]
+        return self._goal_c + approach[:, np.newaxis] + self._wander.at(times_s)
 
     def seconds_within(self, band_k: float) -> float:
         """For how long it has been this close to the set point."""
@@ -82,7 +85,10 @@ class Stage:
 
     @property
     def _mean_c(self) -> float:
-        left = math.exp((self._since_s - self._timeline.now_s) / self._tau_s)
+        return self._mean_at_c(self._timeline.now_s)
+
+    def _mean_at_c(self, time_s: float) -> float:
+        left = math.exp((self._since_s - time_s) / self._tau_s)
         return self._goal_c + (self._origin_c - self._goal_c) * left
 
     def _steer(self) -> None:

@@ -22,16 +22,17 @@ class Observer(Protocol):
 
 class Timeline:
     def __init__(self) -> None:
-        self.now_s = 0.0
+        self.now_s = self._observed_s = 0.0
         self.changes = 0
         self.observers: list[Observer] = []
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
 
     def changing(self) -> None:
-        if self.observers:
+        if self.observers and self.now_s > self._observed_s:
             for observer in self.observers[:]:
                 observer.catch_up()
+        self._observed_s = self.now_s
         self.changes += 1
 
     def forget(self, observer: Observer) -> None:

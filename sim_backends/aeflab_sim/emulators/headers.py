@@ -16,6 +16,7 @@ Argument = str | bytes
 
 _WORD = re.compile(r"(\*?[A-Z_]+)([0-9]{0,6})")
 _ARGUMENT = re.compile(r"\s*(\([^)]*\)|[^,]*?)\s*(?:,|$)")
+_SIMPLE = re.compile(rb":?([A-Z][A-Z0-9:]*) (?:([-+.0-9A-Za-z]+)\Z|#([1-9]))")
 _BLOCK_START = re.compile(rb"[\s,]#([1-9])")
 
 
@@ -70,6 +71,18 @@ def block_at(data: bytes | bytearray, start: int, stop: int) -> tuple[int, int, 
     payload = found.end() + int(found[1])
     length = data[found.end() : payload]
     return (found.start() + 1, payload, payload + int(length)) if length.isdigit() and payload <= stop else None
+
+
+def split_simple(message: bytes) -> tuple[str, Argument] | None:
+    """The header and the argument of a message that is one command with one plain value or one block."""
+    if (match := _SIMPLE.match(message)) is None:
+        return None
+    header, value, width = match.groups()
+    if value is not None:
+        return header.decode("ascii"), value.decode("ascii")
+    payload = match.end() + int(width)
+    whole = message[match.end() : payload] == b"%0*d" % (int(width), len(message) - payload)
+    return (header.decode("ascii"), message[payload:]) if whole and payload <= len(message) else None
 
 
 def split_commands(message: bytes) -> Iterator[tuple[str, tuple[Argument, ...]]]:

@@ -13,7 +13,19 @@ from aeflab_sim.devices.outputs import Outputs
 from aeflab_sim.devices.refusal import Refusal
 from aeflab_sim.devices.timeline import Train
 from aeflab_sim.emulators.base import Site
-from aeflab_sim.emulators.scpi import Handler, Later, Reply, Request, ScpiEmulator, Table, action, fixed, query, setting
+from aeflab_sim.emulators.scpi import (
+    Handler,
+    Later,
+    Reply,
+    Request,
+    ScpiEmulator,
+    Setter,
+    Table,
+    action,
+    fixed,
+    query,
+    setting,
+)
 from aeflab_sim.emulators.values import SWITCH, Choice, Number, bare
 
 _INTERNAL_TRIGGERS = 14
@@ -42,7 +54,6 @@ _START_LINE, _OUTPUT_LINE = _lines("IMMediate", "BUS", "HOLD"), _lines("BUS", "H
 _MARKERS = {"STAR": "STARt", "END": "END", "PST": "PSTart", "PEND": "PEND", "SST": "SSTart", "SEND": "SEND"}
 
 
-@lru_cache(maxsize=256)
 def _channel_list(text: str) -> tuple[int, ...]:
     numbers: list[int] = []
     for part in text.removeprefix("(@").removesuffix(")").split(","):
@@ -59,13 +70,19 @@ def _each_channel(request: Request) -> list[Request] | None:
     last = request.arguments[-1] if request.arguments else None
     if not (isinstance(last, str) and last.startswith("(@")):
         return None
-    return [Request(number, request.arguments[:-1]) for number in _channel_list(last)]
+    arguments = request.arguments[:-1]
+    return [Request(number, arguments) for number in _channel_list(last)]
 
 
 def _with_channel_lists(handler: Handler) -> Handler:
+    each_channel = lru_cache(maxsize=4)(_each_channel)
+
     def listed(request: Request) -> Reply:
-        if (requests := _each_channel(request)) is None:
+        if request.number is not None or (requests := each_channel(request)) is None:
             return handler(request)
+        if isinstance(handler, Setter):
+            handler.on_each(requests)
+            return None
         return ",".join([reply for reply in map(handler, requests) if isinstance(reply, str)]) or None
 
     return listed
@@ -186,6 +203,8 @@ class Qdac2(ScpiEmulator):
         return number - 1
 
     def _generator(self, request: Request) -> Generator:
+        if (number := request.number) and number <= CHANNELS:
+            return self.bank.generators[number - 1]
         return self.bank.generators[self._index(request)]
 
     def _connector(self, request: Request) -> Connector:

@@ -1,13 +1,14 @@
 """The part of SCPI that every such instrument shares: dispatch, the error queue and the common commands."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from aeflab_sim.devices import refusal
 from aeflab_sim.devices.refusal import Refusal
 from aeflab_sim.emulators.base import Emulator, Response, Site
-from aeflab_sim.emulators.headers import Argument, block_at, find_pattern, split_commands
+from aeflab_sim.emulators.headers import Argument, block_at, find_pattern, split_commands, split_simple
 from aeflab_sim.emulators.values import Kind, Number, bare
 
 _QUEUE_DEPTH = 30
@@ -26,6 +27,8 @@ class Request(NamedTuple):
 
     @property
     def text(self) -> str:
+        if len(self.arguments) == 1 and isinstance(only := self.arguments[0], str):
+            return only
         return self.texts(1)[0]
 
 
@@ -41,13 +44,28 @@ Handler = Callable[[Request], Reply]
 Table = dict[str, Handler]
 
 
+@dataclass(frozen=True)
+class Setter:
+    kind: Kind | Callable[[Request], Kind]
+    owner: Callable[[Request], Any]
+    name: str
+
+    def __call__(self, request: Request) -> None:
+        self.on_each([request])
+
+    def on_each(self, requests: Sequence[Request]) -> None:
+        """Carry out requests that differ only in their channel."""
+        owner, name, first = self.owner, self.name, requests[0]
+        value = (self.kind(first) if callable(self.kind) else self.kind).parse(first.text)
+        for request in requests:
+            setattr(owner(request), name, value)
+
+
 def setting(pattern: str, kind: Kind | Callable[[Request], Kind], owner: Callable[[Request], Any], name: str) -> Table:
     """The command and the query for the attribute ``name`` of a device."""
 
-    def put(request: Request) -> None:
-        setattr(owner(request), name, (kind(request) if callable(kind) else kind).parse(request.text))
-
-    return {pattern: put, f"{pattern}?": query(kind, lambda request: getattr(owner(request), name))}
+    get = query(kind, lambda request: getattr(owner(request), name))
+    return {pattern: Setter(kind, owner, name), f"{pattern}?": get}
 
 
 def query(kind: Kind | Callable[[Request], Kind], value: Callable[[Request], Any]) -> Handler:
@@ -175,6 +193,9 @@ class ScpiEmulator(Emulator):
     def _parse(self, message: bytes) -> list[tuple[str, Request]]:
         if not self._table:
             self._table = {**self.commands(), "": self._refuse}
+        # Most new messages are a known header with a new value.
+        if (simple := split_simple(message)) is not None and (found := self._headers.get(simple[0])) is not None:
+            return self._remember(message, [(found[0], Request(found[1], (simple[1],)))])
         try:
             commands, path = [], ""
             for header, arguments in split_commands(message):
@@ -185,6 +206,9 @@ class ScpiEmulator(Emulator):
                 commands.append((pattern, Request(number, arguments)))
         except Refusal as refused:
             commands = [("", Request(refused.code, ()))]
+        return self._remember(message, commands)
+
+    def _remember(self, message: bytes, commands: list[tuple[str, Request]]) -> list[tuple[str, Request]]:
         if len(message) <= _LONGEST_CACHED:
             if len(self._parsed) >= _MOST_CACHED:
                 self._parsed.clear()

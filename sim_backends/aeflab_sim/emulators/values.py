@@ -72,7 +72,9 @@ class Number:
     words: Mapping[str, float] = field(default_factory=dict)
 
     def parse(self, text: str) -> Any:
-        value = self._named(text.upper()) if text[:1].isalpha() else self._in_range(self._convert(text))
+        value = self._named(text.upper()) if text[:1].isalpha() else self._convert(text)
+        if not self.low <= value <= self.high:
+            value = self._in_range(value)
         return round(value) if self.whole else value
 
     def _convert(self, text: str) -> float:

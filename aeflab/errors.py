@@ -1,8 +1,13 @@
 """Every failure that aeflab explains to its user. A message names the thing, the cause and the way out."""
 
+from pathlib import Path
+
 
 class AeflabError(Exception):
     """Base of all of them."""
+
+    run: Path | None = None
+    """The folder of the run that this ended, if one had begun."""
 
 
 class InputError(AeflabError, ValueError):

@@ -92,13 +92,16 @@ class Light:
                 "Choose a wavelength inside it, or use another laser."
             )
 
-    def set_power_dbm(self, power_dbm: float) -> None:
+    def check_power(self, power_dbm: float) -> None:
         span = self.power_span_dbm
         if power_dbm not in span:
             raise LimitError(
                 f"{power_dbm:g} dBm is outside the optical power limits, {span.low:g} to {span.high:g} dBm. "
                 "Nothing was sent. Ask for a power inside them, or change laser_max_dbm in the bench file."
             )
+
+    def set_power_dbm(self, power_dbm: float) -> None:
+        self.check_power(power_dbm)
         self._power_dbm = power_dbm
         if not self._attenuators:
             self._send("power_dbm", dict.fromkeys(self._lasers, power_dbm))

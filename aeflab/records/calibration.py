@@ -33,8 +33,8 @@ class Line(Section):
     """Positive if a higher voltage moves the resonance to the red."""
     pm_per_v_sd: NonNegative
     finesse: Positive
-    leak: NonNegative = 0.0
-    """What the other rings of a WDM stage pass, as a fraction of this ring's peak."""
+    correlation: Number = 0.0
+    """Between the errors of ``centre_v`` and ``half_widths_per_v``."""
 
     @property
     def half_width_pm(self) -> float:

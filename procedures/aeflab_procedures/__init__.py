@@ -1,1 +1,25 @@
 """Procedures that move instruments, and their runner."""
+
+from aeflab_procedures.base import BenchProcedure
+from aeflab_procedures.calibration import Align, Calibrate, CalibrateAB, CalibrateC, Verify
+from aeflab_procedures.resuming import continuation
+from aeflab_procedures.runner import Outcome, run
+from aeflab_procedures.softmax import ChipSoftmax, Softmax
+from aeflab_procedures.sweep import ResonanceSweep
+from aeflab_procedures.track import Track
+
+__all__ = [
+    "Align",
+    "BenchProcedure",
+    "Calibrate",
+    "CalibrateAB",
+    "CalibrateC",
+    "ChipSoftmax",
+    "Outcome",
+    "ResonanceSweep",
+    "Softmax",
+    "Track",
+    "Verify",
+    "continuation",
+    "run",
+]

@@ -1,0 +1,48 @@
+"""Tables of rows as .npy files, written as the rows arrive."""
+
+import os
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from aeflab.arrays import FloatArray
+
+_TYPE = np.dtype("<f8")
+_BLOCK_VALUES = 100_000
+
+
+class RowFile:
+    """A complete .npy file from the start, with NaN in the rows still to come. Its disk space is taken at once."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
+        rows, self._width = shape
+        draft = path.with_suffix(".part")
+        with draft.open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": _TYPE.str, "fortran_order": False, "shape": shape})
+            self._start = file.tell()
+            for left in range(rows * self._width, 0, -_BLOCK_VALUES):
+                file.write(np.full(min(left, _BLOCK_VALUES), np.nan, _TYPE).tobytes())
+        draft.replace(path)
+        self._file = path.open("r+b", buffering=0)
+
+    def write(self, index: int, row: FloatArray) -> None:
+        self._file.seek(self._start + index * self._width * _TYPE.itemsize)
+        self._file.write(np.asarray(row, _TYPE).tobytes())
+
+    def flush(self) -> None:
+        """Have the rows so far survive a power cut."""
+        os.fsync(self._file.fileno())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+
+def save_rows(path: Path, rows: FloatArray) -> None:
+    draft = path.with_suffix(".part")
+    with draft.open("wb") as file:
+        np.save(file, rows, allow_pickle=False)
+    draft.replace(path)

@@ -1,0 +1,194 @@
+"""The steps after alignment, each from one saved calibration to the next, and their chain."""
+
+import logging
+import math
+
+import numpy as np
+
+from aeflab.analysis.transfer import Transfer
+from aeflab.errors import ChipError, ToleranceError
+from aeflab.model.design import Family
+from aeflab.records.calibration import Calibration, ChannelSetting, Quality, RingSetting
+from aeflab.units import dbm_to_w
+from aeflab_procedures.session import Session
+from aeflab_procedures.steps import driving
+from aeflab_procedures.steps.alignment import operating_point
+from aeflab_procedures.steps.correcting import correct
+from aeflab_procedures.steps.line_scans import has_lines, lines_of, scan_lines
+from aeflab_procedures.steps.playing import measure_transfers, peak_outputs_w, set_control
+from aeflab_procedures.steps.shared_drive import laser_drive, with_lines_at_top
+
+log = logging.getLogger(__name__)
+
+_SCALE_LEVELS = 33
+_SCALE_BUDGET_S = 10.0
+_VERIFY_BUDGET_S = 30.0
+_RETRIES = 2
+# The default tolerance: this times the design's error, plus this much, plus three times the noise.
+_TOLERANCE_FACTOR, _TOLERANCE_MARGIN = 1.1, 0.003
+_MOST_NOISE_ALLOWED = 0.02
+
+
+def calibrate_ab(session: Session, aligned: Calibration, family: Family, range_l: float) -> Calibration:
+    """From rings that sit on the probe to a drive. The bench must be at the operating point of ``aligned``."""
+    bare = aligned.changed(
+        step="aligned",
+        quality=None,
+        rings=[RingSetting(heater_v=ring.heater_v) for ring in aligned.rings],
+        channels=[ChannelSetting(probe_nm=channel.probe_nm) for channel in aligned.channels],
+    )
+    with session.part(0.0, 0.2):
+        calibration = driving.measure_lines(session, bare)
+    with session.part(0.2, 0.3):
+        designs, limit = driving.design_columns(session, calibration, family, range_l)
+    design_error = max(design.max_rel_error for design in designs)
+    calibration = calibration.changed(
+        step="driven", family=family, range_l=range_l, design_error=design_error, design_limit=limit
+    )
+    with session.part(0.3, 0.85):
+        if calibration.topology == "shared":
+            calibration = laser_drive(session, calibration, designs[0])
+        else:
+            centres_v = np.array([line.centre_v for line in lines_of(calibration)])
+            calibration = driving.steer(session, driving.centred_drive(session, calibration, designs), centres_v)
+            calibration = calibration.changed(design_error=driving.predicted_error(session, calibration))
+    with session.part(0.85, 1.0):
+        calibration = correct(session, calibration)
+    if calibration.topology == "shared":
+        calibration = with_lines_at_top(session, calibration)
+    calibration = driving.with_detunings(calibration)
+    for number, ring in enumerate(calibration.rings, start=1):
+        session.row({"Ring": number, "Heater (V)": ring.heater_v, "Bias (V)": ring.bias_v, "Gain (V)": ring.gain_v})
+    return session.checkpoint(calibration)
+
+
+def require_aligned(session: Session, aligned: Calibration) -> None:
+    """Check from the electrodes that every ring is still within half a half-width of the probe."""
+    for number, fit in enumerate(scan_lines(session, aligned), start=1):
+        if abs(fit.centre * fit.steepness) > 0.5:
+            raise ChipError(f"ring {number} has left the probe wavelength. Align the rings again.")
+
+
+def as_trimmed(session: Session) -> Calibration:
+    """The drive that the bench file gives for a chip that was trimmed at the foundry."""
+    chip, trimmed = session.chip, session.chip.trimmed
+    assert trimmed is not None
+    count = len(chip.rings)
+    point = operating_point(session, np.full(len(chip.channels), trimmed.probe_nm))
+    point = point.with_rings(heater_v=np.zeros(count), bias_v=[trimmed.bias_v] * count, gain_v=[trimmed.gain_v] * count)
+    error = driving.nominal_design(session.bench.config, "identical", trimmed.range_l).max_rel_error
+    return point.changed(step="driven", family="identical", range_l=trimmed.range_l, design_error=error)
+
+
+def calibrate_c(session: Session, driven: Calibration) -> Calibration:
+    """The paper's scale from one reading at I = L, and the minimax scale from a scan."""
+    session.progress(0.0, "measuring the scale C")
+    one_point = dbm_to_w(driven.power_dbm) / peak_outputs_w(session.bench, driven)
+    transfers = measure_transfers(session, driven, np.linspace(0.0, driven.top, _SCALE_LEVELS), _SCALE_BUDGET_S)
+    _keep(session, "scale", transfers)
+    return session.checkpoint(scaled(driven, transfers, one_point.tolist()).changed(step="scaled", quality=None))
+
+
+def scaled(calibration: Calibration, transfers: list[Transfer], one_point: list[float]) -> Calibration:
+    # C lies midway between the highest and the lowest reading, so it carries the noise of those two.
+    extremes = [t.noise[[np.argmax(t.rel_error), np.argmin(t.rel_error)]] for t in transfers]
+    spreads = [t.scale * float(np.hypot(*noise)) / 2 for t, noise in zip(transfers, extremes, strict=True)]
+    return calibration.with_channels(scale=[t.scale for t in transfers], scale_sd=spreads, one_point_scale=one_point)
+
+
+def verification_transfers(
+    session: Session, calibration: Calibration, budget_s: float = _VERIFY_BUDGET_S
+) -> list[Transfer]:
+    """Between the levels that the fits used, and just inside both ends, where a minimax error peaks."""
+    between = (np.arange(_SCALE_LEVELS - 1) + 0.5) / (_SCALE_LEVELS - 1)
+    control = calibration.top * np.concatenate(([2e-4], between, [1 - 2e-4]))
+    transfers = measure_transfers(session, calibration, control, budget_s)
+    _keep(session, "verify", transfers)
+    return transfers
+
+
+def verify(session: Session, calibration: Calibration, tolerance: float | None = None) -> Calibration:
+    """Measure the error. The result says whether it passed; see ``require_passed``."""
+    session.progress(0.0, "verifying against the exponential")
+    transfers = verification_transfers(session, calibration)
+    errors = [transfer.max_rel_error for transfer in transfers]
+    noise, design_error = max(float(t.noise.max()) for t in transfers), calibration.design_error or 0.0
+    step_error = _laser_step_error(session, calibration)
+    allowance = _TOLERANCE_MARGIN + min(3 * noise, _MOST_NOISE_ALLOWED) + step_error
+    causes = {
+        calibration.design_limit: design_error,
+        "noise": 2 * noise,
+        "laser step": step_error,
+        "line shape": max(errors) - design_error - 3 * noise - step_error - _TOLERANCE_MARGIN / 2,
+    }
+    quality = Quality.model_validate(
+        {
+            "max_rel_error": max(errors),
+            "noise": noise,
+            "tolerance": tolerance or _TOLERANCE_FACTOR * design_error + allowance,
+            "limited_by": max(causes, key=causes.__getitem__),
+        }
+    )
+    return session.checkpoint(calibration.with_channels(max_rel_error=errors).changed(step="verified", quality=quality))
+
+
+def scale_and_verify(session: Session, driven: Calibration, tolerance: float | None) -> Calibration:
+    """C and Verify. A chip that drifted since its lines were measured gets a trim and another try."""
+    for retry in range(_RETRIES + 1):
+        with session.part(0.0, 0.4):
+            calibration = calibrate_c(session, driven)
+        with session.part(0.4, 1.0):
+            calibration = verify(session, calibration, tolerance)
+        assert calibration.quality is not None
+        hopeless = (calibration.design_error or 0.0) > calibration.quality.tolerance or not has_lines(calibration)
+        if calibration.quality.passed or hopeless or retry == _RETRIES:
+            break
+        log.warning("The error, %.3g, misses its tolerance; trimming.", calibration.quality.max_rel_error)
+        set_control(session.bench, driven, driven.top)
+        driven = driving.with_detunings(driving.follow(session, driven, scan_lines(session, driven, free_width=False)))
+    return calibration
+
+
+def require_passed(calibration: Calibration) -> None:
+    calibration.require("verified")
+    quality = calibration.quality
+    assert quality is not None
+    if not quality.passed:
+        advice = {
+            "design": "Use more rings, the per-ring family or a shorter range",
+            "DAC span": "Use more rings, a shorter range or a wider electrode span",
+            "light": "Use more light or a shorter range",
+            "noise": "Use more light or a shorter range, and steady the fibres and the stage",
+            "laser step": "Use lasers with a finer step",
+            "line shape": "Look for split or distorted lines with 'aeflab sweep', and lower the optical power",
+        }[quality.limited_by]
+        raise ToleranceError(
+            f"the calibration misses its tolerance: its max relative error is {quality.max_rel_error:.2%}, and "
+            f"{quality.tolerance:.2%} is allowed. It is limited by the {quality.limited_by}. {advice}, or calibrate with "
+            "a larger tolerance."
+        )
+
+
+def _laser_step_error(session: Session, calibration: Calibration) -> float:
+    """What rounding a control level to the laser's step does, where the lasers carry it."""
+    errors = [
+        math.expm1(
+            max(session.bench.light.laser(wired.laser).wavelength_span_nm.step, 1e-4) / 2 / abs(set_.probe_gain_nm)
+        )
+        for wired, set_ in zip(session.chip.channels, calibration.channels, strict=True)
+        if set_.probe_gain_nm
+    ]
+    return max(errors, default=0.0)
+
+
+def _keep(session: Session, name: str, transfers: list[Transfer]) -> None:
+    session.trace(
+        name,
+        {"range_l": transfers[0].range_l},
+        control=transfers[0].control,
+        transmission=np.column_stack([transfer.transmission for transfer in transfers]),
+        noise=np.column_stack([transfer.noise for transfer in transfers]),
+    )
+    for channel, transfer in enumerate(transfers, start=1):
+        for level, value, error in zip(transfer.control, transfer.transmission, transfer.rel_error, strict=True):
+            session.row({"Channel": channel, "Control": level, "Transmission": value, "Error": error})

@@ -9,6 +9,7 @@ from aeflab.model.ring import RING_PRESETS, Ring
 from aeflab.model.spreads import SPREADS, Spreads
 
 MOST_STAGES = 30
+_LONGEST_LIST = 1000
 
 Preset = Literal["high-q", "fdtd", "nominal", "stress"]
 LaserDriver = Literal["keysight-n777x", "keysight-8164b", "santec-tsl570", "keysight-n7714a"]
@@ -99,7 +100,7 @@ class VirtualSettings(Section):
     q_sigma: Spread | None = None
     tuning_sigma: Spread | None = None
     heater_sigma: Spread = 0.05
-    per_ring: tuple[RingValues, ...] = ()
+    per_ring: tuple[RingValues, ...] = Field((), max_length=MAX_RINGS)
 
     # Loss.
     stage_transmission: Positive = Field(0.9, le=1, ge=1e-3)
@@ -150,11 +151,11 @@ class VirtualSettings(Section):
     extra_loss_db: Loss = 0.0
     dead_electrode: Whole | None = Field(None, ge=1)
     dead_heater: Whole | None = Field(None, ge=1)
-    swapped: tuple[tuple[PortField, PortField], ...] = ()
-    reversed: tuple[PortField, ...] = ()
-    disconnected: tuple[PortField, ...] = ()
+    swapped: tuple[tuple[PortField, PortField], ...] = Field((), max_length=_LONGEST_LIST)
+    reversed: tuple[PortField, ...] = Field((), max_length=_LONGEST_LIST)
+    disconnected: tuple[PortField, ...] = Field((), max_length=_LONGEST_LIST)
     trigger_cables: bool = True
-    faults: tuple[Fault, ...] = Field((), max_length=10_000)
+    faults: tuple[Fault, ...] = Field((), max_length=_LONGEST_LIST)
 
     # The rack.
     rack: Literal["reference", "second"] = "reference"

@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from aeflab.bench.backend import LineSettings
 from aeflab_sim import truth
 from aeflab_sim.chip.randomness import Walks, Wander
 from support.raw_bench import IDEAL, QUIET, RawBench
@@ -262,3 +263,11 @@ def test_memory_stays_flat_over_simulated_days():
     finally:
         tracemalloc.stop()
     assert late - early < 20_000
+
+
+def test_two_clients_can_read_one_port_at_once():
+    bench = RawBench(IDEAL, QUIET, "rings=1").light()
+    other = bench.backend.open("SIM::meter", LineSettings())
+    bench.meter.send("SENS1:POW:ATIM 0.1", "READ1:POW?")
+    other.write(b"READ1:POW?\n")
+    assert float(bench.meter.read()) == float(other.read_until(b"\n", 1)) > 0

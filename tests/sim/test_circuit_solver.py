@@ -1,7 +1,6 @@
 """The chip against scikit-rf, which is given only couplers and lengths of waveguide, and solves the circuit itself."""
 
 import itertools
-import os
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from aeflab.model.ring import RING_PRESETS
 from aeflab_sim import truth
 from aeflab_sim.backend import SimulatedBackend
 from aeflab_sim.chip.optics import along_bus, junction_factors
+from support.peers import peer
 
 pytestmark = pytest.mark.peers
 
@@ -20,7 +20,7 @@ LIGHT_NM_PER_S = 2.99792458e17
 
 @pytest.fixture(scope="module")
 def skrf():
-    return __import__("skrf") if os.environ.get("CI") else pytest.importorskip("skrf")
+    return peer("skrf")
 
 
 class Circuit:

@@ -298,7 +298,7 @@ def test_the_watch_keeps_the_extremes_and_names_what_is_unsafe():
     assert truth.extremes(bench.backend).electrode_step_v == 1.25
 
 
-def test_the_watch_sees_inside_a_list_and_an_armed_one_is_not_safe():
+def test_the_watch_sees_inside_a_list_and_one_that_runs_is_not_safe():
     bench = RawBench()
     bench.dac.send("SOUR1:VOLT:MODE LIST", "SOUR1:LIST:VOLT 0,7.5,0;DWEL 1", "SOUR1:DC:INIT")
     assert truth.unsafe_outputs(bench.backend) == ["dac/1 is still moving"]

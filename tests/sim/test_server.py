@@ -95,7 +95,7 @@ def test_a_serial_instrument_answers_on_its_terminal_one_client_after_another(se
     assert server.bench(serial=True).instruments["tec"].resource == f"ASRL{server.terminals['tec']}::INSTR"
 
 
-def test_nothing_listens_afterwards():
+def test_leaving_the_context_closes_every_connection():
     with serve(load_bench("sim:rings=1")) as server:
         line = socket.create_connection(("127.0.0.1", server.ports["tec"]), timeout=10)
         line.sendall(b"*OPC?\n")

@@ -56,7 +56,7 @@ class Lag:
         return np.concatenate([during, after])
 
     def _still_to_go(self, states: FloatArray) -> FloatArray:
-        return self._weights[:, np.newaxis] * (self._final_goal() - states)
+        return np.asarray(self._weights[:, np.newaxis] * (self._final_goal() - states))
 
     def _settling(self, left: FloatArray, elapsed_s: FloatArray) -> FloatArray:
         return np.asarray(self._final_goal() - np.exp(elapsed_s[:, np.newaxis] * -self._rates).dot(left))

@@ -57,7 +57,7 @@ class Generator:
         self.trigger_source, self.delay_s = "IMM", 0.0
         self.markers = {"STAR": 0, "END": 0, "PST": 0, "PEND": 0, "SST": 0, "SEND": 0}
         self.sense_range, self.sense_cycles = "HIGH", 1
-        self._armed = self._continuous = self._level_waits = False
+        self.armed = self._continuous = self._level_waits = False
         self._passes: Train | None = None
         self._trains: list[Train] = []
         self._steps_taken = 0
@@ -97,7 +97,7 @@ class Generator:
 
     @continuous.setter
     def continuous(self, on: bool) -> None:
-        self._continuous = self._armed = on
+        self._continuous = self.armed = on
         if on and self.trigger_source == "IMM":
             self.trigger()
 
@@ -125,18 +125,18 @@ class Generator:
     def initiate(self) -> None:
         if self._mode == "LIST" and not len(self.levels_v):
             raise Refusal(SETTINGS_CONFLICT)
-        self._armed = True
+        self.armed = True
         if self.trigger_source == "IMM":
             self.trigger()
 
     def abort(self) -> None:
-        self._armed = self._continuous = False
+        self.armed = self._continuous = False
         self._halt()
 
     def trigger(self) -> None:
-        if not self._armed or self.passes_left:
+        if not self.armed or self.passes_left:
             return
-        self._armed = self._continuous
+        self.armed = self._continuous
         program = self._program
         levels_v = (
             self.levels_v if self._mode == "LIST" else np.linspace(program.start_v, program.stop_v, program.points)
@@ -183,7 +183,7 @@ class Generator:
     def _take_one_step(self, levels_v: FloatArray, repeats: int) -> None:
         step, start_s = self._steps_taken, self._now_s + self.delay_s
         self._steps_taken = (step + 1) % (repeats * len(levels_v))
-        self._armed = self._continuous or self._steps_taken > 0
+        self.armed = self._continuous or self._steps_taken > 0
         self._outputs.play(self._index, levels_v[[step % len(levels_v)]], start_s, self._program.dwell_s, 1, self._rate)
         self._trains = []
         for marker in ("STAR", "SST")[step > 0 :]:
@@ -245,4 +245,6 @@ class GeneratorBank:
             for generator in self.generators:
                 if generator.trigger_source == source:
                     generator.trigger()
-            self._deliver_in_time(source, train, index + 1)
+            # A long train that nobody waits for any more must not cost an event for each pulse.
+            if any(generator.armed and generator.trigger_source == source for generator in self.generators):
+                self._deliver_in_time(source, train, index + 1)

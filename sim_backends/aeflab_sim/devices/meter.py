@@ -3,6 +3,7 @@
 import math
 from bisect import bisect
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ RANGES_W = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 """Nominal. Each reads to twice that."""
 
 _NOISE_AVERAGING_S = 0.1
+_RANGING_MARGIN = 1.01
 
 
 @dataclass
@@ -38,6 +40,13 @@ class MeterPort:
     logging: bool = False
     log_range_w: float = RANGES_W[-1]
     log_w: FloatArray | None = None
+
+
+class Reading(NamedTuple):
+    """It keeps its own windows, so that two clients can read one port at once."""
+
+    windows: list[tuple[MeterPort, Window | None]]
+    end_s: float
 
 
 def range_for_w(power_w: float) -> float:
@@ -71,39 +80,37 @@ class Meter:
         self.log_points, self.log_averaging_s = 100, 1e-4
         self.listens = True
 
-    def start_reading(self, ports: list[MeterPort]) -> float:
-        """Begin averaging, and return when that ends."""
-        windows: dict[float, Window] = {}
+    def start_reading(self, ports: list[MeterPort]) -> Reading:
         for port in ports:
             if port.logging and port.log is not None and not port.log.complete:
                 raise Refusal(FUNCTION_RUNNING)
+        windows: dict[float, Window] = {}
         for port in ports:
             if port.averaging_s not in windows:
                 windows[port.averaging_s] = Window(self._timeline, self.light, port.averaging_s)
             port.window = windows[port.averaging_s]
-        return max(window.end_s for window in windows.values())
+        return Reading([(port, port.window) for port in ports], max(window.end_s for window in windows.values()))
 
-    def ready_s(self, ports: list[MeterPort]) -> float:
-        """When each of these ports has a reading to fetch. One that runs freely always gives a new one."""
+    def fetch(self, ports: list[MeterPort]) -> Reading:
+        """The reading that is under way, or else the last. A port that runs freely always gives a new one."""
         if free := [port for port in ports if port.window is None and (port.continuous or port.last_w is None)]:
             self.start_reading(free)
-        return max([port.window.end_s for port in ports if port.window is not None], default=self._timeline.now_s)
+        end_s = max([port.window.end_s for port in ports if port.window is not None], default=self._timeline.now_s)
+        return Reading([(port, port.window) for port in ports], end_s)
 
-    def readings_w(self, ports: list[MeterPort]) -> list[float]:
-        """The newest reading of each port."""
+    def powers_w(self, reading: Reading) -> list[float]:
+        """Once the reading has ended."""
         blinded, self.blinded_once = self.blinded or self.blinded_once, False
-        powers: dict[Window, list[float]] = {}
-        for port, noise in zip(ports, self._rng.standard_normal(len(ports)).tolist(), strict=True):
-            if (window := port.window) is not None and window.end_s <= self._timeline.now_s:
-                if window not in powers:
-                    powers[window] = window.powers_w().tolist()
-                power_w = powers[window][port.index]
-                if port.auto_range:
-                    port.range_w = range_for_w(power_w * 1.01)
-                floor_w = self._floor_w(port.range_w, window.width_s)
-                power_w += noise * math.hypot(floor_w, self._settings.meter_relative_noise * power_w)
-                port.last_w, port.window = power_w if power_w < 2 * port.range_w else math.inf, None
-        return [math.inf if blinded else port.last_w or 0.0 for port in ports]
+        true_w: dict[Window, list[float]] = {}
+        noises = self._rng.standard_normal(len(reading.windows)).tolist()
+        for (port, window), noise in zip(reading.windows, noises, strict=True):
+            if window is not None:
+                if window not in true_w:
+                    true_w[window] = window.powers_w().tolist()
+                port.last_w = self._measured_w(port, true_w[window][port.index], window.width_s, noise)
+                if port.window is window:
+                    port.window = None
+        return [math.inf if blinded else port.last_w or 0.0 for port, _ in reading.windows]
 
     def start_log(self, port: MeterPort) -> None:
         self.stop_log(port)
@@ -154,6 +161,13 @@ class Meter:
     def _hear_cable(self, train: Train) -> None:
         if self.listens:
             self.hear(train)
+
+    def _measured_w(self, port: MeterPort, power_w: float, averaging_s: float, noise: float) -> float:
+        if port.auto_range:
+            port.range_w = range_for_w(power_w * _RANGING_MARGIN)
+        floor_w = self._floor_w(port.range_w, averaging_s)
+        power_w += noise * math.hypot(floor_w, self._settings.meter_relative_noise * power_w)
+        return power_w if power_w < 2 * port.range_w else math.inf
 
     def _floor_w(self, range_w: float, averaging_s: float) -> float:
         floor_w = self._settings.meter_floor_w + self._settings.meter_range_noise * range_w

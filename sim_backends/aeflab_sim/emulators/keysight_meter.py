@@ -6,7 +6,7 @@ import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.units import dbm_to_w, w_to_dbm
-from aeflab_sim.devices.meter import RANGES_W, Meter, MeterPort
+from aeflab_sim.devices.meter import RANGES_W, Meter, MeterPort, Reading
 from aeflab_sim.devices.timeline import Train
 from aeflab_sim.emulators import values
 from aeflab_sim.emulators.base import Site
@@ -86,11 +86,11 @@ class KeysightN774x(KeysightEmulator):
         return {
             **setting("INITiate#:[CHANnel@]:CONTinuous", SWITCH, self._port, "continuous"),
             "INITiate#:[CHANnel@]:[IMMediate]": self._initiate,
-            "READ:POWer:ALL?": lambda _: Later(self.meter.start_reading(self.meter.ports), self._all_readings),
-            "FETCh:POWer:ALL?": lambda _: Later(self.meter.ready_s(self.meter.ports), self._all_readings),
+            "READ:POWer:ALL?": lambda _: self._as_block(self.meter.start_reading(self.meter.ports)),
+            "FETCh:POWer:ALL?": lambda _: self._as_block(self.meter.fetch(self.meter.ports)),
             "READ|FETCh:POWer:ALL:CONFig?": lambda _: block(everyone),
-            f"READ#:{_POWER}?": lambda r: Later(self.meter.start_reading([self._port(r)]), lambda: self._reading(r)),
-            f"FETCh#:{_POWER}?": lambda r: Later(self.meter.ready_s([self._port(r)]), lambda: self._reading(r)),
+            f"READ#:{_POWER}?": lambda request: self._as_text(self.meter.start_reading([self._port(request)])),
+            f"FETCh#:{_POWER}?": lambda request: self._as_text(self.meter.fetch([self._port(request)])),
             "SENSe:CORRection:COLLect:ZERO:ALL": lambda _: self._zero(self.meter.ports),
             f"{_SENSE}:CORRection:COLLect:ZERO": lambda request: self._zero([self._port(request)]),
             f"{_SENSE}:CORRection:COLLect:ZERO:[ALL]?": lambda _: Later(
@@ -129,17 +129,18 @@ class KeysightN774x(KeysightEmulator):
     def _initiate(self, request: Request) -> None:
         self.meter.start_reading([self._port(request)])
 
-    def _reading(self, request: Request) -> str:
-        port = self._port(request)
-        power_w = self.meter.readings_w([port])[0]
+    def _as_text(self, reading: Reading) -> Later:
+        return Later(reading.end_s, lambda: self._shown(reading.windows[0][0], self.meter.powers_w(reading)[0]))
+
+    def _shown(self, port: MeterPort, power_w: float) -> str:
         if power_w == math.inf:
             return scientific(OVER_RANGE)
         if not port.relative and (port.in_watts or self.settings.meter_read_in_w):
             return scientific(power_w)
         return scientific(10 * math.log10(max(power_w, _SMALLEST_W) / (port.reference_w if port.relative else 1e-3)))
 
-    def _all_readings(self) -> bytes:
-        return block(np.array([min(power_w, OVER_RANGE) for power_w in self.meter.readings_w(self.meter.ports)], "<f4"))
+    def _as_block(self, reading: Reading) -> Later:
+        return Later(reading.end_s, lambda: block(np.minimum(self.meter.powers_w(reading), OVER_RANGE).astype("<f4")))
 
     def _zero(self, ports: list[MeterPort]) -> None:
         now = np.array([self.timeline.now_s])

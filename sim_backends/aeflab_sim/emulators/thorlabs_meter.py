@@ -3,7 +3,7 @@
 import math
 
 from aeflab.units import w_to_dbm
-from aeflab_sim.devices.meter import RANGES_W, Meter, MeterPort
+from aeflab_sim.devices.meter import RANGES_W, Meter, MeterPort, Reading
 from aeflab_sim.emulators import values
 from aeflab_sim.emulators.base import Site
 from aeflab_sim.emulators.scpi import Later, Request, ScpiEmulator, Table, action, fixed, query, setting
@@ -55,7 +55,7 @@ class ThorlabsPm(ScpiEmulator):
             "CONFigure?": fixed("POW"),
             "INITiate:[IMMediate]": action(lambda: meter.start_reading(meter.ports)),
             "ABORt": action(lambda: None),
-            "FETCh?": lambda _: Later(meter.ready_s(meter.ports), self._reading),
+            "FETCh?": lambda _: self._answer(meter.fetch(meter.ports)),
             "READ?": self._measure,
             "MEASure:[SCALar]:[POWer]?": self._measure,
             "[SENSe]:CORRection:COLLect:ZERO:[INITiate]": action(self._zero),
@@ -76,12 +76,13 @@ class ThorlabsPm(ScpiEmulator):
         return Later(self.timeline.now_s + wait_s, lambda: None)
 
     def _measure(self, _: Request) -> Later:
-        return Later(self.meter.start_reading(self.meter.ports), self._reading)
+        return self._answer(self.meter.start_reading(self.meter.ports))
 
-    def _reading(self) -> str:
-        port = self.meter.ports[0]
-        power_w = self.meter.readings_w([port])[0]
-        if power_w == math.inf or port.in_watts:
+    def _answer(self, reading: Reading) -> Later:
+        return Later(reading.end_s, lambda: self._shown(self.meter.powers_w(reading)[0]))
+
+    def _shown(self, power_w: float) -> str:
+        if power_w == math.inf or self.meter.ports[0].in_watts:
             return _float(min(power_w, _INFINITY))
         return _float(w_to_dbm(power_w) if power_w > 0 else -_INFINITY)
 

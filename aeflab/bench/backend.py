@@ -69,6 +69,11 @@ class Backend(ABC):
         """Top-level entries for a bench file that leaves them out, given the validated section."""
         return {}
 
+    @property
+    def spent(self) -> bool:
+        """Whether nothing lies behind it any more, so that there is nothing to make safe: a replay that is over."""
+        return False
+
     @abstractmethod
     def open(self, resource: str, settings: LineSettings) -> Connection: ...
 

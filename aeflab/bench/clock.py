@@ -24,6 +24,19 @@ class Clock(ABC):
     @abstractmethod
     def sleep(self, seconds: float) -> None: ...
 
+    def sleep_unless(self, stopped: Callable[[], bool], seconds: float) -> None:
+        """Sleep, but wake soon after ``stopped`` turns true."""
+        if not self.follows_wall:
+            self.sleep(seconds)
+            return
+        end = self.now() + seconds
+        while (left := end - self.now()) > 0 and not stopped():
+            self.sleep(min(left, _STOP_LATENCY_S * self.speed))
+
+    def chance_to_stop(self, reason: str | None) -> str | None:
+        """The reason to stop at this point, given the one that was asked for. Recording and replay step in here."""
+        return reason
+
 
 class WallClock(Clock):
     def __init__(self, speed: float = 1.0) -> None:
@@ -59,7 +72,7 @@ class StoppableClock(Clock):
     """Another clock, whose waits end in ``AbortedError`` once any thread has asked for a stop."""
 
     def __init__(self, inner: Clock) -> None:
-        self._inner = inner
+        self.inner = inner
         self.speed = inner.speed
         self.follows_wall = inner.follows_wall
         # A plain attribute, because a signal handler sets it and so must take no lock.
@@ -67,21 +80,17 @@ class StoppableClock(Clock):
         self._thread = threading.local()
 
     def now(self) -> float:
-        return self._inner.now()
+        return self.inner.now()
 
     def sleep(self, seconds: float) -> None:
         self.raise_if_stopped()
-        if not self.follows_wall:
-            self._inner.sleep(seconds)
-            return
-        end = self.now() + seconds
-        while (left := end - self.now()) > 0:
-            self._inner.sleep(min(left, _STOP_LATENCY_S * self.speed))
-            self.raise_if_stopped()
+        shielded = getattr(self._thread, "shielded", False)
+        self.inner.sleep_unless(lambda: self.stop_reason is not None and not shielded, seconds)
+        self.raise_if_stopped()
 
     def raise_if_stopped(self) -> None:
-        if self.stop_reason is not None and not getattr(self._thread, "shielded", False):
-            raise AbortedError(f"stopped: {self.stop_reason}")
+        if not getattr(self._thread, "shielded", False) and (reason := self.inner.chance_to_stop(self.stop_reason)):
+            raise AbortedError(f"stopped: {reason}")
 
     @contextmanager
     def shielded(self) -> Iterator[None]:

@@ -3,11 +3,13 @@
 import logging
 import threading
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Literal, TypeVar
 
 from aeflab.bench.backend import Backend
 from aeflab.bench.clock import StoppableClock
 from aeflab.bench.config import BenchConfig, Port
+from aeflab.bench.recording import DepartedError
 from aeflab.bench.registry import find_driver
 from aeflab.bench.roles import Identity, Instrument, Link
 from aeflab.bench.signals import signals_deferred
@@ -29,15 +31,23 @@ class Rack:
         self.config = config
         self.backend = backend
         self.clock = StoppableClock(backend.clock)
-        self.instruments: dict[str, Instrument] = {
-            name: find_driver(entry.driver)(
-                Link(name, entry.resource, backend, self.clock, entry.timeout_s, entry.baud_rate, entry.options)
-            )
-            for name, entry in config.instruments.items()
-        }
+        self.instruments: dict[str, Instrument] = {}
         self.identities: dict[str, Identity] = {}
-        self.states: dict[str, State] = dict.fromkeys(self.instruments, "disconnected")
-        self._locks = {name: threading.RLock() for name in self.instruments}
+        self.states: dict[str, State] = {}
+        self._locks = {name: threading.RLock() for name in config.instruments}
+        self.route_through(backend)
+
+    def route_through(self, backend: Backend) -> None:
+        """Take new, unconnected drivers, whose bytes and clock readings pass through ``backend``."""
+        for name, entry in self.config.instruments.items():
+            link = Link(name, entry.resource, backend, self.clock, entry.timeout_s, entry.baud_rate, entry.options)
+            with self._locks[name]:
+                if name in self.instruments:
+                    self.instruments[name].close()
+                self.instruments[name] = find_driver(entry.driver)(link)
+                self.identities.pop(name, None)
+                self.states[name] = "disconnected"
+        self.clock.inner = backend.clock
 
     def connect(self) -> dict[str, InstrumentError]:
         """Connect to every instrument, moving nothing. Returns the failure of each one that did not answer."""
@@ -86,9 +96,10 @@ class Rack:
 
     def close(self) -> None:
         for name, instrument in self.instruments.items():
-            with self._locks[name]:
-                instrument.close()
+            # A driver's farewell comes after the end of any recording.
+            with self._locks[name], suppress(DepartedError):
                 self.states[name] = "disconnected"
+                instrument.close()
         self.backend.close()
 
     def _attempt(self, names: list[str], action: Callable[[], _T]) -> _T:

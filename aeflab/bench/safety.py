@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from aeflab.bench.rack import ATTEMPTS, Rack, by_instrument
+from aeflab.bench.recording import DepartedError
 from aeflab.bench.roles import Attenuator, Laser, ListSource, LoggingMeter, SweptLaser
 from aeflab.bench.signals import signals_deferred
 from aeflab.bench.sources import Bank
@@ -33,6 +34,8 @@ def make_safe(rack: Rack, banks: Sequence[Bank]) -> None:
         for name, instrument in rack.instruments.items():
             if isinstance(instrument, LoggingMeter) and rack.states[name] == "ok":
                 _try(f"the log of {name}", partial(rack.call, name, instrument.stop_log, attempts=1))
+    if departure := next((error for _, error in failures if isinstance(error, DepartedError)), None):
+        raise departure
     if failures:
         lines = [f"  {what}: {error}" for (what, _), error in failures]
         raise UnsafeError("\n".join(["NOT SAFE. See to these by hand, then run 'aeflab safe':", *lines]))

@@ -2,8 +2,8 @@
 
 import atexit
 import logging
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import TracebackType
@@ -21,6 +21,7 @@ from aeflab.bench.light import Light
 from aeflab.bench.meters import Exposure, Meters
 from aeflab.bench.ownership import owning
 from aeflab.bench.rack import Rack
+from aeflab.bench.recording import DepartedError, Recorder
 from aeflab.bench.registry import find_backend
 from aeflab.bench.scans import Scanner
 from aeflab.bench.sources import Sources, electrode_group, heater_group
@@ -51,23 +52,28 @@ class Sweep:
 class Bench:
     """Made by ``open_bench``. Limits and ramps are enforced here, and closing it leaves it safe."""
 
-    def __init__(self, rack: Rack, resources: ExitStack) -> None:
+    def __init__(self, rack: Rack, resources: ExitStack, recorder: Recorder | None = None) -> None:
         self.rack = rack
         self.config = rack.config
         self.chip = rack.config.chip
         self.backend = rack.backend
         self.clock = rack.clock
+        self._ports = self.chip.ports
+        self._resources: ExitStack | None = resources
+        self._recorder = recorder
+        self._holding = False
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        rack = self.rack
         self.light = Light(rack)
         self.electrodes = Sources(rack, electrode_group(self.config))
         self.heaters = Sources(rack, heater_group(self.config))
         self.stage = Stage(rack)
         self.meters = Meters(rack)
         self.sweeper = Sweeper(rack, self.light, self.meters)
-        self._ports = self.chip.ports
         self._scanner = Scanner(rack, self.electrodes, self.meters)
-        self._resources: ExitStack | None = resources
         self._checked_s = self.clock.now()
-        self._holding = False
 
     @property
     def simulated(self) -> bool:
@@ -158,6 +164,8 @@ class Bench:
     def make_safe(self) -> None:
         """Light off, and electrodes and heaters ramped to 0 V. If another thread is at work, ``request_stop`` first."""
         self._holding = False
+        if self.backend.spent:
+            return
         try:
             safety.make_safe(self.rack, [*self.electrodes.banks, *self.heaters.banks])
         finally:
@@ -166,6 +174,25 @@ class Bench:
     def hold(self, holding: bool = True) -> None:
         """Leave the outputs as they are when the bench is closed, unless that is for an error or a stop."""
         self._holding = holding
+
+    @contextmanager
+    def recording(self, path: Path) -> Iterator[None]:
+        """Record from here on. A replay starts from nothing, so this connects anew, which moves nothing."""
+        if self._recorder is not None:
+            raise InputError(f"this bench is already recorded, in {self._recorder.path}. Leave out one of the two.")
+        if self.config.backend == "replay":
+            raise InputError("a replay cannot be recorded again. Leave out --record.")
+        self._recorder = recorder = Recorder(self.backend, path)
+        try:
+            self.rack.route_through(recorder)
+            try:
+                _connect(self.rack)
+            finally:
+                self._start_afresh()
+            yield
+        finally:
+            self._recorder = None
+            recorder.close()
 
     def close(self) -> None:
         with signals.signals_deferred():
@@ -182,7 +209,7 @@ class Bench:
         self._holding = self._holding and error is None
         try:
             self.close()
-        except UnsafeError as unsafe:
+        except (UnsafeError, DepartedError) as unsafe:
             if error is None:
                 raise
             note_unsafe(error, unsafe)
@@ -208,16 +235,19 @@ class Bench:
         return self._ports[label]
 
 
-def note_unsafe(error: BaseException, unsafe: UnsafeError) -> None:
+def note_unsafe(error: BaseException, unsafe: UnsafeError | DepartedError) -> None:
     """Keep the first cause as the error, and add to it what could not be made safe."""
     if not isinstance(error, UnsafeError) and not any("NOT SAFE" in note for note in getattr(error, "__notes__", [])):
         error.add_note(str(unsafe))
 
 
-def open_bench(source: str | Path | BenchConfig, *, backend: Backend | None = None) -> Bench:
+def open_bench(
+    source: str | Path | BenchConfig, *, backend: Backend | None = None, record: str | Path | None = None
+) -> Bench:
     """Connect to a bench file's instruments, or to a virtual bench such as ``sim:high-q,rings=5``. Nothing moves.
 
-    ``backend`` takes the place of the one that the bench file names.
+    ``backend`` takes the place of the one that the bench file names. ``record`` is a new file for every byte that
+    follows, which ``replay:FILE`` plays back.
     """
     config = source if isinstance(source, BenchConfig) else load_bench(source)
     with ExitStack() as resources:
@@ -225,9 +255,13 @@ def open_bench(source: str | Path | BenchConfig, *, backend: Backend | None = No
         if backend.exclusive:
             resources.enter_context(owning(config))
         rack = Rack(config, backend)
+        recorder = None if record is None else Recorder(backend, Path(record))
         resources.callback(rack.close)
+        if recorder is not None:
+            resources.callback(recorder.close)
+            rack.route_through(recorder)
         _connect(rack)
-        bench = Bench(rack, resources.pop_all())
+        bench = Bench(rack, resources.pop_all(), recorder)
     _close_on_every_exit(bench)
     return bench
 

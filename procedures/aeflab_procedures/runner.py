@@ -12,6 +12,8 @@ from pymeasure.experiment import Procedure, Results
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.benchfile import dump_bench, load_bench
+from aeflab.bench.recording import FILE_NAME as RECORDING
+from aeflab.bench.recording import DepartedError
 from aeflab.bench.signals import CTRL_C, signals_deferred
 from aeflab.bench.station import Bench, note_unsafe, open_bench
 from aeflab.errors import AbortedError, AeflabError, InputError, UnsafeError
@@ -24,7 +26,6 @@ from aeflab_procedures.session import Emit, Session
 
 log = logging.getLogger(__name__)
 
-PROBABILITIES = "probabilities.npy"
 _WINDOW_ONLY = ("bench_file", "out")
 
 
@@ -37,7 +38,7 @@ class Outcome(runs.Run):
 
     @property
     def probabilities(self) -> FloatArray:
-        return np.asarray(np.load(self.path / PROBABILITIES))
+        return np.asarray(np.load(self.path / runs.PROBABILITIES))
 
 
 def run(
@@ -46,14 +47,16 @@ def run(
     *,
     out: str | Path = "runs",
     hold: bool = False,
+    record: bool = False,
     on_event: Emit | None = None,
 ) -> Outcome:
     """Run any pymeasure procedure, with the bench as its ``bench``. Raises what the procedure raised.
 
     ``bench`` is an open bench, or one to open and close; by default the calibration's. It ends safe, unless ``hold``
-    is set and the run succeeds. ``on_event(topic, record)`` hears what the procedure emits.
+    is set and the run succeeds. ``on_event(topic, record)`` hears what the procedure emits. ``record`` keeps every
+    byte in the run folder, for the bench ``replay:FOLDER``.
     """
-    return _run(procedure, bench, Path(out), hold, on_event or (lambda topic, record: None), None)
+    return _run(procedure, bench, Path(out), hold, on_event or (lambda topic, record: None), None, record)
 
 
 def run_for_worker(procedure: BenchProcedure) -> None:
@@ -80,6 +83,7 @@ def _run(
     hold: bool,
     listener: Emit,
     worker_stop: Callable[[], bool] | None,
+    record: bool = False,
 ) -> Outcome:
     ours = isinstance(procedure, BenchProcedure)
     if bench is None and not ours:
@@ -98,7 +102,8 @@ def _run(
         # Our procedures stop at their next use of the bench. Others may never look, so a signal has to break in.
         with signals_deferred() if ours else contextlib.nullcontext():
             folder = runs.RunWriter(out, type(procedure).__name__, _snapshot(procedure, opened))
-            with _recorded(folder, opened), left_safe(opened, unless_successful=hold):
+            recording = opened.recording(folder.path / RECORDING) if record else contextlib.nullcontext()
+            with _recorded(folder, opened), recording, left_safe(opened, unless_successful=hold):
                 _steps(procedure, opened, folder, listener, whole=worker_stop is None)
         opened.hold(hold)
     return Outcome(folder.path, folder.summary)
@@ -149,7 +154,7 @@ def left_safe(bench: Bench, *, unless_successful: bool) -> Iterator[None]:
     except BaseException as error:
         try:
             bench.make_safe()
-        except UnsafeError as unsafe:
+        except (UnsafeError, DepartedError) as unsafe:
             note_unsafe(error, unsafe)
         raise
     if not unless_successful:

@@ -12,18 +12,21 @@ from aeflab.errors import InputError
 
 DecimalMark = Literal[".", ","]
 
+_MARKS: tuple[DecimalMark, ...] = (".", ",")
 COMMENT_MARKS = ("#", "%", "!", "//")
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*$', re.IGNORECASE)
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 60, 1500
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-"))
 _GROUPED = {
-    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '\u2019]\d{3})+(,\d*)?"),
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '\u2019])\d{3}(\1\d{3})*(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '\u2019])\d{3}(\1\d{3})*(,\d*)?"),
 }
 _NO_VALUE = re.compile(
     r"n/?a|over|under|ovld|null|none|-+|#(n/a|div/0!|value!|num!|ref!|null!|name\?)|-?1\.#(ind|qnan)0*|-?nan\(\w*\)"
 )
+_ACCOUNTANTS_NEGATIVE = re.compile(r"\((\d+[.,]\d+)\)|(\d+[.,]\d+)-")
+_RULE = re.compile(r"[-=,;|:\s]*$")
 _INFINITY = re.compile(r"([+-]?) ?(\u221e|\.inf|1[.,]#inf0*|(np\.|numpy\.|math\.|torch\.)?inf(inity)?)")
 
 
@@ -66,6 +69,8 @@ class Dialect:
             return math.nan
         if infinity := _INFINITY.fullmatch(text.removeprefix("=")):
             return -math.inf if infinity[1] == "-" else math.inf
+        if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(text):
+            text = f"-{negative[1] or negative[2]}"
         if _GROUPED[self.decimal].fullmatch(text):
             text = re.sub(rf"[^\d+\-{self.decimal}]", "", text)
         elif self.decimal == "," and "." in text:
@@ -77,11 +82,11 @@ class Dialect:
 
 
 def is_remark(line: str) -> bool:
-    """Whether a line is blank, a comment, a code fence or Excel's note of the separator."""
+    """Whether a line is blank, a rule, a comment, a code fence or Excel's note of the separator."""
     text = line.lstrip()
     if text.startswith("#") and _NO_VALUE.match(text[:12].lower()):
         return False
-    return not text or text.startswith((*COMMENT_MARKS, "```")) or bool(_SEPARATOR_LINE.match(line))
+    return bool(_RULE.match(text)) or text.startswith((*COMMENT_MARKS, "```")) or bool(_SEPARATOR_LINE.match(line))
 
 
 def find_dialect(lines: Sequence[str], source: str, decimal: DecimalMark | None = None) -> Dialect:
@@ -133,6 +138,12 @@ def _decimal_mark(sample: Sequence[str], separator: str, source: str) -> Decimal
             "Save the file with decimal points, or give the decimal mark."
         )
     return "," if votes[","] > votes["."] else "."
+
+
+def why_no_number(cell: str) -> str:
+    if any(Dialect(" ", mark).number(cell) is not None for mark in _MARKS):
+        return f"{quote(cell)} has another decimal mark than the rest of the file"
+    return f"{quote(cell)} is not a number"
 
 
 def quote(cell: str) -> str:

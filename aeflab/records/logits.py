@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
 from aeflab.model.mapping import check_logits
-from aeflab.records.cells import COMMENT_MARKS, DecimalMark, Dialect, find_dialect, is_remark, quote
+from aeflab.records.cells import COMMENT_MARKS, DecimalMark, Dialect, find_dialect, is_remark, quote, why_no_number
 from aeflab.records.numpy_files import NPY_START, ZIP_START, read_arrays
 from aeflab.records.text import check_file, read_start, read_text
 
@@ -149,7 +149,7 @@ def _find_body(rows: list[_Row], source: str) -> tuple[list[str], list[_Row]]:
         for k, row in enumerate(rows)
         if row.count() > len(row.text_columns()) + 1 or (row.count() and row.text_columns() <= usual)
     )
-    if start and len(rows[start - 1].cells) == widest and _is_spoilt_data(rows[start - 1]):
+    if start and len(rows[start - 1].cells) == widest and _is_spoilt_data(rows[start - 1], under_text=start > 1):
         start -= 1
     above = [row for row in rows[:start] if len(row.cells) >= widest - 1 and row.count() <= 1]
     named = [row for row in above if len(row.cells) > 1 or widest == 1]
@@ -162,7 +162,9 @@ def _find_body(rows: list[_Row], source: str) -> tuple[list[str], list[_Row]]:
     return (named[-1].cells if named else []), rows[start:]
 
 
-def _is_spoilt_data(row: _Row) -> bool:
+def _is_spoilt_data(row: _Row, *, under_text: bool) -> bool:
+    if under_text and re.fullmatch(r"\w+ -?\d+[.,]\d+", " ".join(row.cells)) and row.cells[0].islower():
+        return True
     if row.count() > len(row.text_columns()):
         return not _counts(row.cells[1:])
     return all(_DECIMAL_NUMBER.search(cell) and len(cell.split()) <= 2 for cell in row.cells)
@@ -217,7 +219,9 @@ def _logit_columns(header: list[str], body: list[_Row], source: str, *, typed: b
             cells = [row.cells[k] for row in body if k < len(row.cells)]
             if len(cells) == len(body) or names:
                 labels.update([] if all(re.search(r"^\W*\d[\d.,]*\W*$|\d[.,]\d", cell) for cell in cells) else [k])
-    columns = sorted(filled - labels if names or len(body) > 1 else set(range(width)) - labels)
+    # An empty column between two keys is kept, to be refused: leaving it out would shift the keys after it.
+    keys = filled - labels
+    columns = [k for k in range(min(keys, default=0), max(keys, default=-1) + 1) if k not in labels]
     others = [cell for row in body[:50] for cell in row.cells[1:]]
     if not names and width > 1 and len(body) > 2 and _counts(first) and _all_fractional(others):
         raise InputError(
@@ -252,7 +256,7 @@ def _bad_cell(source: str, line: int, column: int, cell: str, value: float | Non
     elif cell.upper() == "#NAME?":
         cause = "'#NAME?' is what Excel makes of -inf, but it could be any broken formula"
     elif value is None:
-        cause = f"{quote(cell)} is not a number"
+        cause = why_no_number(cell)
     else:
         cause = f"{quote(cell)} is {'NaN' if math.isnan(value) else '+inf'}, which has no softmax"
     return InputError(f"{source}, line {line}, column {column + 1}: {cause}. Write a number, or -inf to mask the key.")

@@ -92,7 +92,7 @@ def _comb_stands(x: FloatArray, y: FloatArray, members: list[Line], taken: list[
     # Among many bumps of noise, a few are evenly spaced by chance.
     sample = members[:: max(1, len(members) // 5)]
     needed = _OVER_RIVALS * (0.8 if gapless else 1.0)
-    return clarity >= _FAINT_COMB and median(_over_rivals(x, y, line, taken) for line in sample) >= needed
+    return clarity >= _CLEAR and median(_over_rivals(x, y, line, taken) for line in sample) >= needed
 
 
 def _over_rivals(x: FloatArray, y: FloatArray, line: Line, taken: list[LineShape]) -> float:

@@ -5,8 +5,8 @@ from bisect import bisect_left, bisect_right, insort
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
-from scipy.signal import find_peaks, peak_widths
+from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.signal import find_peaks, peak_prominences, peak_widths
 
 from aeflab.analysis.spectrum.doublets import find_doublets
 from aeflab.analysis.spectrum.shape import LineShape
@@ -25,7 +25,9 @@ _FLANK = np.linspace(0.0, 1.0, 32)
 class Level:
     wavelength_nm: FloatArray
     power: FloatArray
-    noise: FloatArray  # One value for each block of samples.
+    noise: FloatArray  # This and the next two have one value for each block of samples.
+    tops: FloatArray
+    bottoms: FloatArray
 
 
 @dataclass(frozen=True)
@@ -43,21 +45,35 @@ class Candidate:
 def build_levels(wavelength_nm: FloatArray, power: FloatArray) -> list[Level]:
     levels = []
     while power.size >= 7:
-        levels.append(Level(wavelength_nm, power, _block_noise(power)))
-        even = power.size // 2 * 2
-        wavelength_nm = 0.5 * (wavelength_nm[0:even:2] + wavelength_nm[1:even:2])
-        power = 0.5 * (power[0:even:2] + power[1:even:2])
+        noise = _block_noise(power)
+        starts = np.arange(noise.size) * _NOISE_BLOCK
+        extremes = np.maximum.reduceat(power, starts), np.minimum.reduceat(power, starts)
+        levels.append(Level(wavelength_nm, power, noise, *extremes))
+        wavelength_nm, power = _halved(wavelength_nm), _halved(power)
     return levels
+
+
+def _halved(values: FloatArray) -> FloatArray:
+    halved = values[0:-1:2] + values[1::2]
+    halved *= 0.5
+    return halved
 
 
 def _block_noise(power: FloatArray) -> FloatArray:
     # A mean, since the median of a coarsely quantised trace's differences is zero.
-    bends = np.abs(np.diff(power, 2))
+    bends = power[:-2] + power[2:]
+    bends -= power[1:-1]
+    bends -= power[1:-1]
+    np.abs(bends, out=bends)
     starts = np.arange(max(bends.size // _NOISE_BLOCK, 1)) * _NOISE_BLOCK
     # Readings clamped at a meter's floor hide the noise, so they do not count.
     floor = power == power.min()
-    live = np.add.reduceat(~(floor[:-2] & floor[1:-1] & floor[2:]), starts, dtype=np.int64)
+    live = np.diff(starts, append=bends.size)
+    if np.count_nonzero(floor) > 2:
+        live -= np.add.reduceat(floor[:-2] & floor[1:-1] & floor[2:], starts, dtype=np.int64)
     means = np.add.reduceat(bends, starts) / np.maximum(live, 1)
+    if not live.all() and np.count_nonzero(live) > 10:
+        means[live == 0] = np.quantile(means[live > 0], 0.25)
     noise: FloatArray = median_filter(means, 5, mode="mirror") / np.sqrt(12.0 / np.pi)
     return np.maximum(noise, 1e-12)
 
@@ -92,58 +108,67 @@ def _is_new(candidate: Candidate, finer: list[Candidate]) -> bool:
 
 
 def _search_level(level: Level, sign: int, min_bins: float) -> tuple[list[Candidate], int]:
-    signal = sign * level.power
-    peaks, prominences, widths, middles = _prominent(signal, level.noise)
-    room = np.minimum(middles, signal.size - 1 - middles)
+    peaks, prominences, widths, middles = _prominent(level, sign)
+    room = np.minimum(middles, level.power.size - 1 - middles)
     wanted = (widths >= min_bins) & (widths <= _MAX_BINS) & (room >= 0.7 * widths)
     peaks, prominences, widths, middles = peaks[wanted], prominences[wanted], widths[wanted], middles[wanted]
     if not peaks.size:
         return [], 0
-    bases, swings = _flanks(signal, middles, widths, 8.0)
+    bases, swings = _flanks(level.power, sign, middles, widths, 8.0)
     # A sharp line on a strong, slower ripple stands out only from its nearest surroundings.
-    near_bases, near_swings = _flanks(signal, middles, widths, 3.5)
+    near_bases, near_swings = _flanks(level.power, sign, middles, widths, 3.5)
     nearer = 2.0 * near_swings < swings
     bases, swings = np.where(nearer, near_bases, bases), np.where(nearer, 2.0 * near_swings, swings)
-    heights = signal[peaks] - bases
+    heights = sign * level.power[peaks] - bases
     noise = level.noise[np.minimum(peaks // _NOISE_BLOCK, level.noise.size - 1)]
     contrasts = heights / np.maximum(swings, 0.9 * noise)
     deep = (heights >= MIN_DEPTH * np.abs(bases)) & (prominences >= 0.3 * heights)
+    lefts, rights = (_wavelengths_at(level, middles + side * widths / 2).tolist() for side in (-1, 1))
     found = []
-    for k in np.flatnonzero(deep & (contrasts >= MIN_CONTRAST)):
-        left, right = (_wavelength_at(level, middles[k] + side * widths[k] / 2) for side in (-1, 1))
+    for k in np.flatnonzero(deep & (contrasts >= MIN_CONTRAST)).tolist():
+        left, right = lefts[k], rights[k]
         if 0 < right - left < left / MIN_Q:
             shape = LineShape(0.5 * (left + right), right - left, sign * float(bases[k]), sign * float(heights[k]))
-            wings = _has_wings(signal, int(peaks[k]), bases[k], noise[k])
+            wings = _has_wings(level.power, int(peaks[k]), shape, float(noise[k]))
             found.append(Candidate(shape, float(contrasts[k]), wings, float(noise[k])))
     return found, int(np.count_nonzero(deep & (contrasts < MIN_CONTRAST) & (widths >= 2.0)))
 
 
-def _prominent(signal: FloatArray, noise: FloatArray) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
+def _prominent(level: Level, sign: int) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
     """The index, prominence, width and middle of each maximum that stands above the noise."""
-    blocks = np.arange(noise.size) * _NOISE_BLOCK
-    tops, bottoms = np.maximum.reduceat(signal, blocks), np.minimum.reduceat(signal, blocks)
-    padded = np.pad(bottoms, 1, mode="edge")
-    lowest = np.minimum(np.minimum(padded[:-2], padded[2:]), bottoms)
-    # No maximum below this height can be prominent enough, which spares measuring those of the noise.
-    needed = np.minimum(lowest + _MIN_PROMINENCE * noise, tops + noise)
-    heights = np.repeat(needed, np.diff(blocks, append=signal.size))
+    # Most of a long sweep is noise alone, so only blocks that rise far enough, and their neighbours, are searched.
+    tops, bottoms = (level.tops, level.bottoms) if sign > 0 else (-level.bottoms, -level.tops)
+    padded = np.concatenate([bottoms[:1], bottoms, bottoms[-1:]])
+    # A maximum needs a low point on each side of it.
+    needed = np.minimum(bottoms, np.maximum(padded[:-2], padded[2:])) + _MIN_PROMINENCE * level.noise
+    searched = np.flatnonzero(maximum_filter1d(tops >= needed, 3))
+    places = (searched[:, None] * _NOISE_BLOCK + np.arange(_NOISE_BLOCK)).ravel()
+    if searched.size and searched[-1] == level.noise.size - 1:
+        places = np.append(places[:-_NOISE_BLOCK], np.arange(searched[-1] * _NOISE_BLOCK, level.power.size))
+    signal = sign * level.power[places]
+    peaks = find_peaks(signal)[0]
+    blocks = np.minimum(places[peaks] // _NOISE_BLOCK, level.noise.size - 1)
+    high = signal[peaks] >= needed[blocks]
+    peaks, blocks = peaks[high], blocks[high]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # A plateau longer than the look has no prominence.
-        peaks, found = find_peaks(signal, height=heights, prominence=0.0, wlen=_LOOK_BINS)
-    tall = found["prominences"] >= _MIN_PROMINENCE * noise[np.minimum(peaks // _NOISE_BLOCK, noise.size - 1)]
-    bases = tuple(found[key][tall] for key in ("prominences", "left_bases", "right_bases"))
-    widths, _, left, right = peak_widths(signal, peaks[tall], prominence_data=bases)
-    return peaks[tall], bases[0], widths, 0.5 * (left + right)
+        bases = peak_prominences(signal, peaks, wlen=_LOOK_BINS)
+    tall = bases[0] >= _MIN_PROMINENCE * level.noise[blocks]
+    peaks, bases = peaks[tall], tuple(values[tall] for values in bases)
+    widths, _, left, right = peak_widths(signal, peaks, prominence_data=bases)
+    return places[peaks], bases[0], widths, 0.5 * (left + right) + places[peaks] - peaks
 
 
-def _flanks(signal: FloatArray, middles: FloatArray, widths: FloatArray, reach: float) -> tuple[FloatArray, FloatArray]:
+def _flanks(
+    power: FloatArray, sign: int, middles: FloatArray, widths: FloatArray, reach: float
+) -> tuple[FloatArray, FloatArray]:
     """The baseline under each maximum, and how far its flanks swing below that baseline."""
     offsets, values = [], []
-    for side, room in ((-1, middles), (1, signal.size - 1 - middles)):
+    for side, room in ((-1, middles), (1, power.size - 1 - middles)):
         far = np.minimum(reach * np.maximum(widths, 3.0), room)
         near = np.minimum(widths + 0.5, 0.75 * far)
         offsets.append(side * (near[:, None] + (far - near)[:, None] * _FLANK))
-        values.append(signal[np.rint(middles[:, None] + offsets[-1]).astype(np.int64)])
+        values.append(sign * power[np.rint(middles[:, None] + offsets[-1]).astype(np.int64)])
     (x_left, x_right), (y_left, y_right) = (o.mean(axis=1) for o in offsets), (np.median(v, axis=1) for v in values)
     slopes = (y_right - y_left) / (x_right - x_left)
     bases = y_left - slopes * x_left
@@ -151,21 +176,22 @@ def _flanks(signal: FloatArray, middles: FloatArray, widths: FloatArray, reach: 
     return bases, np.sort(swings, axis=1)[:, -6]
 
 
-def _wavelength_at(level: Level, position: float) -> float:
-    index = min(max(int(position), 0), level.wavelength_nm.size - 2)
-    low, high = level.wavelength_nm[index : index + 2]
-    return float(low + (position - index) * (high - low))
+def _wavelengths_at(level: Level, positions: FloatArray) -> FloatArray:
+    index = np.clip(positions.astype(np.int64), 0, level.wavelength_nm.size - 2)
+    low, high = level.wavelength_nm[index], level.wavelength_nm[index + 1]
+    return np.asarray(low + (positions - index) * (high - low))
 
 
-def _has_wings(signal: FloatArray, peak: int, base: float, noise: float) -> bool:
-    height = signal[peak] - base
-    left = right = peak
-    while left > 0 and signal[left] - base > 0.5 * height:
+def _has_wings(power: FloatArray, peak: int, shape: LineShape, noise: float) -> bool:
+    start = max(peak - _LOOK_BINS, 0)
+    shares = ((power[start : peak + _LOOK_BINS] - shape.level) / shape.amplitude).tolist()
+    left = right = peak - start
+    while left > 0 and shares[left] > 0.5:
         left -= 1
-    while right < signal.size - 1 and signal[right] - base > 0.5 * height:
+    while right < len(shares) - 1 and shares[right] > 0.5:
         right += 1
-    wing = 0.5 * (signal[left] + signal[right]) - base
-    return bool(wing > (0.1 * height if right - left > 3 else max(0.03 * height, 2.5 * noise)))
+    wing = 0.5 * (shares[left] + shares[right])
+    return bool(wing > (0.1 if right - left > 3 else max(0.03, 2.5 * noise / abs(shape.amplitude))))
 
 
 def _pair_up(candidates: list[Candidate]) -> list[Candidate]:

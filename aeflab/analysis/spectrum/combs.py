@@ -65,7 +65,7 @@ class _Search:
                 teeth, score = self._grow(min(seed, partner), max(seed, partner))
                 if score > best_score:
                     best, best_score = Comb(tuple(self._free[k] for _, k in teeth), tuple(o for o, _ in teeth)), score
-                if len(teeth) == len(self._free) and best and not best.missing:
+                if best and not best.missing and len(best.members) > max(0.6 * len(self._free), 9):
                     return best
         return best
 
@@ -96,12 +96,14 @@ class _Search:
             target = self._places[last] + jump * step
             line = self._lines[last]
             tolerance = min(_TOLERANCE + 0.5 * line.extent_nm / abs(step) / line.centre_nm**2, _MAX_TOLERANCE)
+            # The tooth before speaks too, since any one may be split or bent by ripple.
+            known = [line, self._lines[teeth[-2][1] if len(teeth) > 1 else start]]
             slot = bisect_left(self._places, target)
             near = [
                 (abs((self._places[k] - target) / step) / tolerance, k)
                 for k in range(max(slot - 2, 0), min(slot + 2, len(self._places)))
             ]
-            near = [(error, k) for error, k in near if error < 1 and _alike(line, self._lines[k])]
+            near = [(error, k) for error, k in near if error < 1 and any(_alike(o, self._lines[k]) for o in known)]
             if not near:
                 jump += 1
                 continue

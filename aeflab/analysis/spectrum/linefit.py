@@ -13,7 +13,7 @@ from aeflab.arrays import FloatArray
 CENTRE, LOG_WIDTH, LEVEL, AMPLITUDE, TILT, EXTRA = range(6)
 _REACH = 5.0  # Linewidths on either side.
 _MIN_SIDE_POINTS = 7
-_GOOD_SCATTER = 0.08  # Of the height.
+_SLIGHT_MISFIT, _GROSS_MISFIT, _GOOD_SCATTER = 0.008, 0.05, 0.08  # Of the height.
 _STEP = 1e-6
 
 
@@ -109,23 +109,24 @@ def fit_line(
     x: FloatArray, y: FloatArray, guess: LineShape, surroundings: Surroundings, *, other_forms: bool = True
 ) -> LineFit | None:
     """The line near ``guess``, or None if the fit runs away from it."""
-    first = guess
-    for attempt in range(3):
+    first, best = guess, None
+    for _ in range(3):
         window = _Window(x, y, guess, surroundings)
         if window.t.size < len(guess.extras) + 7:
-            return None
+            break
         form, solution = _best_form(window) if other_forms else (guess.form, window.solve(guess.form, window.start()))
         shape = window.shape(form, solution.parameters)
         if first.form == "split" and (abs(shape.extras[0]) < 0.3 or abs(shape.extras[1]) > 0.8):
             return fit_line(x, y, _stronger_part(first), surroundings, other_forms=other_forms)
         if not _stayed(shape, first):
-            return None
+            break
+        best = (window, form, solution)
         # A line that seems broader on a poor fit has taken in some ripple, and a wider window would take in more.
         widest = 1.33 if solution.cost < _GOOD_SCATTER**2 * window.t.size else math.inf
-        if 0.75 < shape.width_nm / guess.width_nm < widest or attempt == 2:
+        if 0.75 < shape.width_nm / guess.width_nm < widest:
             break
         guess = shape  # The window was cut for the wrong width.
-    return _finish(window, form, solution, surroundings)
+    return _finish(*best, surroundings) if best else None
 
 
 def _stronger_part(shape: LineShape) -> LineShape:
@@ -164,7 +165,10 @@ def _best_form(window: _Window) -> tuple[Form, Solution]:
     patterned = residuals.size < 80 or correlation_length(residuals) > 1.0
     if form != "plain" or not patterned or residuals.size < 12 or simple.cost < 1e-9 * residuals.size:
         return form, simple
-    excess = _excess(residuals, window.core(form, simple.parameters))
+    core = window.core(form, simple.parameters)
+    if not _is_misshapen(window, simple, core):
+        return form, simple
+    excess = _excess(residuals, core)
     best: tuple[Form, Solution] = (form, simple)
     for other, start in _other_starts(window, simple.parameters):
         trial = window.solve(other, start)
@@ -178,6 +182,25 @@ def _best_form(window: _Window) -> tuple[Form, Solution]:
         if significant and better and _stayed(shape, window.guess) and _is_credible(shape, exact):
             best = (other, trial)
     return best
+
+
+def _is_misshapen(window: _Window, plain: Solution, core: slice) -> bool:
+    """A linear test of whether any other form could win, which spares most lines the trial fits."""
+    residuals, count = plain.residuals, max(plain.residuals[core].size, 1)
+    if residuals[core] @ residuals[core] > count * _GROSS_MISFIT**2:
+        return True
+    u = half_widths(
+        window.t - plain.parameters[CENTRE], math.exp(min(max(plain.parameters[LOG_WIDTH], -8), 8)), window.period
+    )
+    line = profile(u, "plain", ())
+    basis = np.vstack([plain.jacobian, u * line, line**3])
+    normal = basis @ basis.T
+    left = residuals - np.linalg.lstsq(normal, basis @ residuals)[0] @ basis
+    rest, length = float(left @ left), correlation_length(left)
+    gain = plain.cost - rest
+    if gain < 12.0 * length * rest / residuals.size:
+        return False
+    return length == 1.0 or gain > 9.0 * rest or gain > count * _SLIGHT_MISFIT**2
 
 
 def _other_starts(window: _Window, plain: FloatArray) -> list[tuple[Form, FloatArray]]:

@@ -1,6 +1,7 @@
 """Fitting the candidates, each with the period of its comb and with its neighbours in place."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from statistics import median
 
@@ -81,10 +82,11 @@ def _tooth_in(line: Line, family: list[Line]) -> Line | None:
 def _with_doublets(lines: list[Line]) -> list[Line]:
     """Join the doublets whose parts looked unlike until they were fitted."""
     result = list(lines)
+    sizes: Counter[int | None] = Counter(line.family for line in lines if line.family is not None)
     for k, shape in reversed(find_doublets([line.shape for line in lines]).items()):
-        first, second = sorted(lines[k : k + 2], key=lambda line: line.family is None)
+        first, second = sorted(lines[k : k + 2], key=lambda line: -sizes[line.family])
         same_period = math.isclose(first.shape.period_nm, second.shape.period_nm, rel_tol=0.005)
-        if (second.family is None or same_period) and min(first.clarity, second.clarity) > 5.0:
+        if (sizes[second.family] < 4 or same_period) and min(first.clarity, second.clarity) > 5.0:
             result[k : k + 2] = [Line(replace(first.candidate, shape=shape), first.family)]
     return result
 

@@ -113,19 +113,23 @@ def _search(
     levels: list[Level], kind: str, window_nm: tuple[float, float], period_nm: float
 ) -> tuple[Kind, list[LineFit], int]:
     """Dips or peaks, whichever stand out more."""
-    best: tuple[Kind, list[LineFit]] = ("none", [])
     low, high = window_nm
-    best_score, fringes = (0.0, 0.0), 0
-    for name, sign in _SIGNS.items():
-        if kind in ("auto", name):
-            candidates, passed_over = find_candidates(levels, sign)
-            fits = confirm(levels[0].wavelength_nm, levels[0].power, candidates, period_nm)
-            merits = [(low <= fit.shape.centre_nm <= high, math.log(min(fit.clarity, 1e4))) for fit in fits]
-            score = (sum(merit for inside, merit in merits if inside), sum(merit for _, merit in merits))
-            fringes = max(fringes, passed_over)
-            if score > best_score:
-                best, best_score = (name, fits), score
-    return *best, fringes
+    searches = {name: find_candidates(levels, sign) for name, sign in _SIGNS.items() if kind in ("auto", name)}
+    clear = {
+        name: sum(found.is_clear and low <= found.shape.centre_nm <= high for found in candidates)
+        for name, (candidates, _) in searches.items()
+    }
+    best: tuple[Kind, list[LineFit]] = ("none", [])
+    best_score = (0.0, 0.0)
+    for name in sorted(searches, key=lambda name: -clear[name]):
+        if 4 * clear[name] + 8 < sum(low <= fit.shape.centre_nm <= high for fit in best[1]):
+            break  # These cannot win, and are the shoulders of the lines already found.
+        fits = confirm(levels[0].wavelength_nm, levels[0].power, searches[name][0], period_nm)
+        merits = [(low <= fit.shape.centre_nm <= high, math.log(min(fit.clarity, 1e4))) for fit in fits]
+        score = (sum(merit for inside, merit in merits if inside), sum(merit for _, merit in merits))
+        if score > best_score:
+            best, best_score = (name, fits), score
+    return *best, max(fringes for _, fringes in searches.values())
 
 
 def _why_none(level: Level, kind: str, fringes: int, elsewhere: int) -> str:

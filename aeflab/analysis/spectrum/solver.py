@@ -12,7 +12,8 @@ from aeflab.arrays import FloatArray
 
 Model = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
-_MAX_STEPS = 40
+_AS_LIKELY = 1.0  # One standard deviation, as a deviance.
+_MAX_STEPS, _CHOOSING_POINTS = 40, 300
 # The share of the variance, at the brightest sample, that does not scale with the power.
 _FLOOR_SHARES = np.array([1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3])
 
@@ -76,23 +77,41 @@ def reweigh(solution: Solution, fitted: FloatArray) -> tuple[FloatArray, FloatAr
     size, count = jacobian.shape
     brightness = fitted**2 / max(float(np.max(fitted**2)), 1e-300)
     variances = _FLOOR_SHARES[:, None] + (1.0 - _FLOOR_SHARES[:, None]) * brightness
-    weights = 1.0 / variances
     rows = np.vstack([jacobian, residuals])
-    moments = np.array([(rows * weight) @ rows.T for weight in weights])
-    normals = moments[:, :size, :size] * (1.0 + 1e-12 * np.eye(size)) + 1e-14 * np.eye(size)
-    inverses = np.linalg.inv(normals)
-    steps = np.einsum("kij,kj->ki", inverses, moments[:, :size, size])
-    costs = np.maximum(moments[:, size, size] - np.einsum("ki,ki->k", steps, moments[:, :size, size]), 1e-300)
-    deviances = (count - size) * np.log(costs) + np.log(variances).sum(axis=1) + np.linalg.slogdet(normals)[1]
-    k = int(np.argmin(deviances))
-    weighted = (residuals - steps[k] @ jacobian) * np.sqrt(weights[k])
-    if correlation_length(weighted) == 1.0 and np.abs(steps[k]).max() < 0.05:
+    # A few hundred samples are enough to choose the mix.
+    stride = count // _CHOOSING_POINTS + 1
+    k = _likeliest(rows[:, ::stride], variances[:, ::stride])
+    inverse, step, cost, _ = (value[0] for value in _weighted(rows, variances[k : k + 1]))
+    variance = variances[k]
+    if np.abs(step).max() < 0.05 and correlation_length((residuals - step @ jacobian) / np.sqrt(variance)) == 1.0:
         # Choosing the mix costs a degree of freedom, and few samples choose it badly.
         freedom = max(count - size - 1.0, 1.0)
-        return solution.parameters + steps[k], inverses[k] * costs[k] / freedom, freedom
+        return solution.parameters + step, inverse * cost / freedom, freedom
     length = correlation_length(residuals)
-    variance = variances[k]
     # Ripple scales with the light too, so the bright samples alone say how large it is.
     freedom = max(variance.sum() ** 2 / (variance @ variance) / length - size, 2.0)
     spread = (jacobian * variance) @ jacobian.T * solution.cost / variance.sum() * length * (1.0 + size / freedom)
-    return solution.parameters, inverses[0] @ spread @ inverses[0], freedom
+    inverse = _weighted(rows, variances[:1])[0][0]
+    return solution.parameters, inverse @ spread @ inverse, freedom
+
+
+def _weighted(rows: FloatArray, variances: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """The linearised fit for each set of variances: its inverse normal matrix, step, cost and normal matrix.
+
+    ``rows`` is the Jacobian with the residuals beneath it.
+    """
+    moments = (rows / variances[:, None, :]) @ rows.T
+    identity, gradients = np.eye(len(rows) - 1), moments[:, :-1, -1:]
+    normals = moments[:, :-1, :-1] * (1.0 + 1e-12 * identity) + 1e-14 * identity
+    inverses = np.linalg.inv(normals)
+    steps = inverses @ gradients
+    costs = np.maximum(moments[:, -1, -1] - (steps * gradients).sum(axis=(1, 2)), 1e-300)
+    return inverses, steps[:, :, 0], costs, normals
+
+
+def _likeliest(rows: FloatArray, variances: FloatArray) -> int:
+    """Of the mixes that the residuals allow, the one that claims least for the second parameter, the width."""
+    inverses, _, costs, normals = _weighted(np.ascontiguousarray(rows), variances)
+    freedom = rows.shape[1] - len(rows) + 1
+    deviances = freedom * np.log(costs) + np.log(variances).sum(axis=1) + np.linalg.slogdet(normals)[1]
+    return int(np.argmax(np.where(deviances <= deviances.min() + _AS_LIKELY, inverses[:, 1, 1] * costs, -1.0)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
-from aeflab.records.cells import DecimalMark, Dialect, find_dialect, is_remark, quote
+from aeflab.records.cells import DecimalMark, Dialect, find_dialect, is_remark, why_no_number
 from aeflab.records.spectra.columns import MAX_COLUMNS, MAX_VALUES, MIN_POINTS, Column, Columns
 from aeflab.records.spectra.units import names_an_axis
 
@@ -116,6 +116,9 @@ def _find_layout(lines: Sequence[str], dialect: Dialect, source: str) -> _Layout
         raise InputError(f"{source}: the table has {width} columns and the limit is {MAX_COLUMNS}. Split the file.")
     full = [(line, kinds) for line, kinds in rows if len(kinds) == width]
     numeric = tuple(k for k in range(width) if sum(kinds[k] for _, kinds in full) >= 0.3 * len(full))
+    for k, cell in enumerate(dialect.split(full[-1][0])):
+        if k not in numeric and re.fullmatch(r"\W?\d+[.,]\d+ ?(dBm?|nm|[mun]?W)?", cell):
+            raise _not_a_number(source, lines.index(full[-1][0]) + 1, k, dialect.split(full[-1][0]))
     separators = Counter(line.count(dialect.separator) for line, _ in full).most_common(1)[0][0]
     return _Layout(dialect, width, separators, numeric)
 
@@ -125,9 +128,9 @@ def _find_body(lines: Sequence[str], layout: _Layout, source: str) -> tuple[int,
     filled = [k for k, line in enumerate(lines[: MAX_PREAMBLE_LINES + 20]) if line.strip(" \t,;")]
     fitting: list[int] = []
     for k in filled:
-        if layout.fits(lines[k]):
+        if layout.fits(lines[k]) or (not is_remark(lines[k]) and _is_spoilt(lines[k], layout)):
             fitting.append(k)
-        elif len(fitting) < 3 and not (fitting and _is_spoilt(lines[k], layout)):
+        else:
             fitting = []
         if len(fitting) == 3:
             break
@@ -146,7 +149,9 @@ def _find_body(lines: Sequence[str], layout: _Layout, source: str) -> tuple[int,
 
 def _is_spoilt(line: str, layout: _Layout) -> bool:
     cells = layout.dialect.split(line)
-    return len(cells) == layout.width and all(re.search(r"\d[.,]\d", cells[k]) for k in layout.numeric)
+    if len(cells) != layout.width or (layout.text_cell(cells) is None) or not layout.has_numbers(cells):
+        return False
+    return all(re.fullmatch(r"(\w+ )?\W?\d+[.,]\d+\S*", cells[k]) for k in layout.numeric)
 
 
 def _refuse_cut_number(lines: Sequence[str], stop: int, dialect: Dialect, source: str) -> None:
@@ -228,8 +233,7 @@ def _header_cells(line: str, layout: _Layout) -> list[str] | None:
 
 def _not_a_number(source: str, line: int, column: int, cells: list[str]) -> InputError:
     return InputError(
-        f"{source}, line {line}, column {column + 1}: {quote(cells[column])} is not a number. "
-        "Correct it, or empty the cell."
+        f"{source}, line {line}, column {column + 1}: {why_no_number(cells[column])}. Correct it, or empty the cell."
     )
 
 

@@ -69,7 +69,7 @@ def _find_axes(columns: tuple[Column, ...], source: str, unit: str | None) -> li
     longest = max((column.values.size for column in columns), default=0)
     if longest < MIN_POINTS:
         raise InputError(
-            f"{source}: it has {longest} points and a sweep needs {MIN_POINTS}. Check that it is not cut off."
+            f"{source}: a sweep needs {MIN_POINTS} points and it has {longest}. Check that it is not cut off."
         )
     axes = [axis for place, column in enumerate(columns) if (axis := _as_axis(place, column, unit))]
     if not axes:
@@ -159,7 +159,7 @@ def _refuse_rounded(axis: _Axis, source: str) -> None:
         or (distinct < 0.5 * values.size and (values % 1 == 0).all())
     ):
         raise InputError(
-            f"{source}: its {values.size} wavelengths take only {distinct} values. They were saved with too few digits, "
+            f"{source}: its {values.size} wavelengths take only {distinct} values. They were rounded when saved, "
             "or commas both separate the values and mark their decimals. Save it again with all its digits."
         )
 

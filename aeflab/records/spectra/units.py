@@ -44,7 +44,7 @@ def _words(name: str) -> str:
     """A name in lower case with its parts spaced, and without settings such as "3 dBm"."""
     text = unicodedata.normalize("NFKC", name).replace("\u03bc", "u").replace("\u00c5", "angstrom")
     text = re.sub(r"(?<![A-Za-z\d])\d+(\.\d+)? ?(dBm?|[mun]?W|nm|m?V)\b", " ", text.replace("_", " "))
-    text = re.sub(r"(?<=[a-z]{2})(?=dB|[A-Z][a-z])", " ", text).lower().replace("a.u.", " au ")
+    text = re.sub(r"(?<=[a-z]{2})(?=dB|(?!Bm)[A-Z][a-z])", " ", text).lower().replace("a.u.", " au ")
     return " ".join(re.findall(r"cm\^?-1|1/cm|rad/s|[^\W\d_]+", text)).replace("1/cm", "cm-1").replace("^", "")
 
 

@@ -1,0 +1,103 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support.spectra import TextbookRing, measured
+
+X = np.arange(1545.0, 1560.0, 0.008)
+RING = TextbookRing.from_q(38_800, 25_800)
+
+
+def save(path, *powers):
+    rng = np.random.default_rng(0)
+    Path(path).parent.mkdir(exist_ok=True)
+    np.savetxt(path, np.column_stack([X, *(measured(power, rng) for power in powers)]), delimiter=",", fmt="%.9g")
+
+
+def reference_files(shared):
+    return json.loads((shared / "spectra" / "expected.json").read_text(encoding="utf-8"))["files"]
+
+
+@pytest.mark.parametrize("number", range(12))
+def test_other_labs_files_give_their_expected_resonances_and_no_others(cli, shared, number):
+    expected = reference_files(shared)[number]
+    path, tolerance = shared / "spectra" / expected["file"], expected["tolerance"]
+    found = cli("fit", path, "--column", expected["column"], "--window", *expected["window_nm"], "--json").json
+    assert found["kind"] == expected["kind"]
+    assert (found["fsr_nm"] or 0) == pytest.approx(expected["fsr_nm"] or 0, rel=1e-3)
+    for ours, theirs in zip(found["resonances"], expected["resonances"], strict=True):
+        assert ours["wavelength_nm"] == pytest.approx(theirs["wavelength_nm"], abs=tolerance["wavelength_pm"] / 1e3)
+        assert ours["q_loaded"] == pytest.approx(theirs["q_loaded"], rel=tolerance["q_rel"])
+        assert ours["extinction_db"] == pytest.approx(theirs["extinction_db"], abs=2.0)
+        assert (ours["splitting_pm"] or 0) == pytest.approx(theirs.get("splitting_pm", 0), rel=0.05)
+
+
+def test_the_dead_channels_of_measured_files_give_nothing(cli, shared):
+    names = ("not-a-ring-mzi.mat", "no-light-four-channels.wlsweep", "sin-adddrop-rows.csv")
+    files = cli("fit", *(shared / "spectra" / name for name in names), "--all-columns", "--json").json["files"]
+    assert [bool(found["resonances"]) for found in files] == [False] * 8 + [True, False, True, False]
+
+
+def test_with_no_options_it_picks_the_through_port_and_fits_the_drop_port_with_it(cli):
+    save("ring.csv", np.full(X.size, 2.0), RING.drop(X), RING.through(X))
+    found = cli("fit", "ring.csv", "--radius-um", 20, "--json").json
+    assert (found["column"], found["pair_column"], found["ring"]["joint"]) == (3, 2, True)
+    assert found["ring"]["group_index"] == pytest.approx(2.30, abs=0.01)
+    text = cli("fit", "ring.csv", "--pair-column", 0).out
+    assert text.isascii()
+    for phrase in ("2 resonances, FSR 8.33", "under-coupled", "over-coupled", "axis is in nm", "trace 3 of 3"):
+        assert phrase in text
+
+
+def test_a_folder_gives_one_table_and_a_bad_file_does_not_stop_the_rest(cli):
+    save("sweeps/=ring.csv", RING.through(X))
+    save("sweeps/waveguide.csv", np.ones(X.size))
+    Path("sweeps/broken.csv").write_bytes(b"")
+    Path("sweeps/README.md").write_text("notes", encoding="utf-8")
+    for _ in range(2):  # The second time, the table itself lies in the folder.
+        outcome = cli("fit", "sweeps", "--csv", "sweeps/all.csv")
+        assert outcome.status == 1
+        assert "1 of 3 could not be fitted" in outcome.err
+    with Path("sweeps/all.csv").open(encoding="utf-8-sig", newline="") as file:
+        first, second, broken, waveguide = csv.DictReader(file)
+    assert float(first["add_drop_q_intrinsic"]) == pytest.approx(38_800, rel=2e-3)
+    assert float(second["wavelength_nm"]) == pytest.approx(RING.centres(X)[1], abs=1e-4)
+    assert "empty" in broken["error"]
+    assert "No resonance" in waveguide["note"]
+
+
+def test_a_files_name_stays_text_in_the_table_and_on_the_page(cli):
+    save("=a&b$_{.csv", RING.drop(X) ** 3)
+    assert cli("fit", "=a*.csv", "--rings", 3, "--csv", "t.csv", "--html", "out/fit.html").status == 0
+    assert "'=a&b" in Path("t.csv").read_text(encoding="utf-8-sig")
+    page = Path("out/fit.html").read_text(encoding="utf-8")
+    assert "=a&amp;b" in page
+    assert page.count("data:image/png") == 3
+
+
+def test_a_trace_with_no_ring_is_a_result_and_can_be_plotted(cli):
+    save("dark.csv", np.ones(X.size))
+    outcome = cli("fit", "dark.csv", "--plot", "dark.png", "--json")
+    assert (outcome.status, outcome.json["resonances"], outcome.json["fsr_nm"]) == (0, [], None)
+    assert Path("dark.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["missing.csv"], "no such file"),
+        (["ring.csv", "--column", 2], "the file has 1 power trace"),
+        (["ring.csv", "--window", 1300, 1310], "within the sweep"),
+        (["ring.csv", "--csv", "ring.csv"], "would replace it"),
+        (["ring.csv", "--radius-um", -1], "above zero"),
+        (["ring.csv", "--rings", 5], "no peak"),
+    ],
+)
+def test_bad_input_exits_with_its_cause(cli, arguments, cause):
+    save("ring.csv", RING.through(X))
+    outcome = cli("fit", *arguments, "--json")
+    assert outcome.status == 2
+    assert cause in outcome.json["error"]

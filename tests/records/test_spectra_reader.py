@@ -1,0 +1,196 @@
+import json
+
+import h5py
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import savemat
+
+from aeflab.errors import InputError
+from aeflab.records.runs import RunWriter, Trace
+from aeflab.records.spectra import read_spectra
+
+NM = np.round(np.linspace(1549.0, 1551.0, 201), 3)
+DB = np.round(-8.0 - 12.0 / (1.0 + ((NM - 1550.0) / 0.05) ** 2), 3)
+LINEAR = 10 ** (DB / 10)
+THZ = 299_792.458 / NM
+
+
+def lines(*columns, separator=",", form="{:.12g}"):
+    return "".join(separator.join(map(form.format, row)) + "\n" for row in zip(*columns, strict=True))
+
+
+def read(tmp_path, text, **options):
+    (tmp_path / "sweep.txt").write_text(text, encoding="utf-8")
+    return read_spectra(tmp_path / "sweep.txt", **options)
+
+
+def assert_is_the_sweep(spectrum, scale=1.0):
+    order = np.argsort(spectrum.wavelength_nm)
+    np.testing.assert_allclose(spectrum.wavelength_nm[order], NM, rtol=1e-10)
+    np.testing.assert_allclose(spectrum.power[order], LINEAR * scale, rtol=1e-9)
+
+
+TABLES = {
+    "bare": (lines(NM, DB), 1),
+    "metres and linear": (lines(NM * 1e-9, LINEAR, separator="\t"), 1),
+    "micrometres and linear": (lines(NM * 1e-3, LINEAR, separator="   "), 1),
+    "terahertz": (lines(THZ, DB), 1),
+    "hertz, rising": (lines(THZ[::-1] * 1e12, DB[::-1]), 1),
+    "wavenumbers": ("Wavenumber (cm^-1),T (dB)\n" + lines(1e7 / NM, DB), 1),
+    "microwatts": ("Wavelength [nm];Power [\u00b5W]\n" + lines(NM, LINEAR, separator=";"), 1e-6),
+    "a row of units": ("lambda,P\nnm,mW\n" + lines(NM, LINEAR), 1e-3),
+    "spaced names": ("# Wavelength (nm) Power (dBm)\n" + lines(NM, DB, separator=" "), 1e-3),
+    "camel case": ("WavelengthNm,PowerdBm\n" + lines(NM, DB), 1e-3),
+    "positive loss": ("Wavelength,Insertion Loss (dB)\n" + lines(NM, -DB), 1),
+    "decimal commas": ("Wellenl\u00e4nge;Leistung\n" + lines(NM, DB, separator=";").replace(".", ","), 1),
+    "thousands": (lines(NM, DB, form='"{:,.3f}"'), 1),
+    "power first": (lines(DB, NM), 1),
+    "an index and a clock": (lines(np.arange(1000, 1201), 0.1 * np.arange(201), NM, DB), 1),
+    "wavelength and frequency": ("nm,THz,dB\n" + lines(NM, np.round(THZ, 2), DB), 1),
+    "other readings": ("Time,Temp (C),Wavelength,Signal\n" + lines(range(201), 25 + LINEAR, NM, DB), 1),
+    "dates and remarks": ("".join(f"2026-01-02 10:00,{a},{b},ok\n" for a, b in zip(NM, DB, strict=True)), 1),
+    "an analyser's preamble": ('70CSV\n40\n"CTRWL",1550.000\n"SPAN",2.0\n\n"[TRACE DATA]"\n' + lines(NM, DB), 1),
+    "a setting above": ("Laser power,3 dBm\n" + lines(NM, LINEAR), 1),
+    "a unit above": ("# Power unit: mW\n" + lines(NM, LINEAR), 1e-3),
+    "a footer": (lines(NM, DB) + "\nPoints,201\nEnd of data\n", 1),
+    "blank lines between": (lines(NM, DB).replace("\n", "\n\n"), 1),
+    "rows": ("wavelength," + lines(*NM[:, None]) + "channel_1," + lines(*DB[:, None]), 1),
+    "bare rows": (lines(*np.c_[NM, DB], separator=" "), 1),
+    "json": (json.dumps({"settings": {"speed": 5}, "wl": NM.tolist(), "power_dbm": DB.tolist()}), 1e-3),
+}
+
+
+@pytest.mark.parametrize("layout", TABLES)
+def test_a_table_reads_the_same_in_any_layout_and_unit(tmp_path, layout):
+    text, scale = TABLES[layout]
+    (spectrum,) = read(tmp_path, text)
+    assert_is_the_sweep(spectrum, scale)
+
+
+def test_what_was_assumed_is_said_and_can_be_overruled(tmp_path):
+    notes = " ".join(read(tmp_path, lines(THZ, DB + 25))[0].notes)
+    assert "THz, judged by its values, and falling" in notes
+    assert "linear unit, assumed" in notes
+    assert_is_the_sweep(read(tmp_path, lines(NM * 10, DB + 25), axis_unit="Angstrom", power_unit="db")[0], 10**2.5)
+    with pytest.raises(InputError, match="Choose from"):
+        read(tmp_path, lines(NM, DB), power_unit="lux")
+
+
+def test_db_is_known_even_when_the_baseline_is_above_zero(tmp_path):
+    assert_is_the_sweep(read(tmp_path, lines(NM, DB + 11))[0], 10**1.1)
+
+
+def test_each_trace_takes_the_axis_before_it(tmp_path):
+    first, second = read(tmp_path, lines(NM, DB, NM + 1, DB - 10))
+    assert_is_the_sweep(first)
+    assert (second.wavelength_nm[0], second.power[0]) == pytest.approx((1550.0, LINEAR[0] / 10))
+
+
+@pytest.mark.parametrize("again", [NM, NM[::-1]])
+def test_a_second_pass_is_a_second_trace(tmp_path, again):
+    first, second = read(tmp_path, "nm,dB\n" + lines(NM, DB) + "nm,dB\n" + lines(again, DB - 10))
+    assert np.median(second.power) / np.median(first.power) == pytest.approx(0.1, rel=1e-3)
+
+
+def test_gaps_and_over_range_codes_become_nan(tmp_path):
+    text = lines(NM, DB).splitlines()
+    text[5], text[6], text[7] = "1549.05,", "1549.06,#N/A", "1549.07,9.9e37"
+    assert np.flatnonzero(np.isnan(read(tmp_path, "\n".join(text))[0].power)).tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("Dear colleague,\nhere is the sweep.\n", "no table of numbers"),
+        (lines(np.linspace(0, 2, 201), LINEAR), "no wavelength axis"),
+        ("Time (ms),Signal\n" + lines(NM, DB), "no wavelength axis"),
+        ("Frequency (GHz),S21\n" + lines(np.linspace(190, 200, 201), DB), "no wavelength axis"),
+        (lines(DB), "no wavelength axis"),
+        (lines(NM), "no power trace"),
+        (lines(NM[:5], DB[:5]), "needs 8 points"),
+        (lines(NM, DB) + "1551.0", "cut off in line 202"),
+        (lines(NM, DB, form="{:.3f}")[:-3], "cut off in line 201"),
+        (TABLES["rows"][0][:-300], "cut off"),
+        (lines(NM, DB).replace("-20", "-2O"), "line 101, column 2: '-2O' is not a number"),
+        (lines(NM, DB, form="{:.3f}").replace(".", ","), "commas both separate"),
+        (lines(NM * 1e-9, DB, form="{:.3E}"), "rounded"),
+        ("nm,mW\n" + lines(NM, DB), "says mW, but its values are negative"),
+    ],
+    ids=lambda value: value if len(value) < 45 and "\n" not in value else "",
+)
+def test_a_bad_table_is_refused_with_the_cause(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, text)
+
+
+def test_an_oversized_file_is_refused_unread(tmp_path):
+    with (tmp_path / "big.csv").open("wb") as file:
+        file.truncate(2**30)
+    with pytest.raises(InputError, match="too large"):
+        read_spectra(tmp_path / "big.csv")
+
+
+@pytest.mark.parametrize(
+    ("variables", "options"),
+    [
+        ({"power": DB, "lam": NM * 1e-9}, {"format": "4"}),
+        ({"data": np.c_[NM, DB], "note": "a long remark", "position": np.arange(9.0)[:3]}, {}),
+        ({"scan": {"result": {"x": NM[:, None], "y": DB[:, None]}}}, {"do_compression": True}),
+        ({"f": THZ * 1e12, "S21": np.sqrt(LINEAR) * np.exp(1j * NM)}, {}),
+    ],
+)
+def test_matlab_files_are_searched_for_their_arrays(tmp_path, variables, options):
+    savemat(tmp_path / "a.mat", variables, **options)
+    (spectrum,) = read_spectra(tmp_path / "a.mat")
+    assert_is_the_sweep(spectrum)
+
+
+def test_matlab_7_3_numpy_and_excel_files_are_read(tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file["scan/wavelength"], file["scan/power"] = NM[None], DB[None]
+    with (tmp_path / "a.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    np.save(tmp_path / "wavelength_sweep.npy", [NM, DB])
+    np.savez(tmp_path / "a.npz", wavelength=NM, power=DB)
+    book = openpyxl.Workbook()
+    for row in [["Ring 3"], [], ["Wavelength (nm)", "T (dB)"], *np.c_[NM, DB].tolist()]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    for name in ("a.mat", "wavelength_sweep.npy", "a.npz", "a.xlsx"):
+        (spectrum,) = read_spectra(tmp_path / name)
+        assert_is_the_sweep(spectrum)
+        (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-700])
+        with pytest.raises(InputError, match="cut off"):
+            read_spectra(tmp_path / name)
+
+
+@pytest.mark.parametrize("size", [20, 128, 140, 1500, -8])
+def test_a_cut_off_matlab_file_is_named_as_such(tmp_path, size):
+    savemat(tmp_path / "a.mat", {"wavelength": NM, "power": DB})
+    (tmp_path / "a.mat").write_bytes((tmp_path / "a.mat").read_bytes()[:size])
+    with pytest.raises(InputError, match="cut off"):
+        read_spectra(tmp_path / "a.mat")
+
+
+def test_a_run_gives_one_trace_for_each_port(tmp_path):
+    run = RunWriter(tmp_path, "sweep", {})
+    run.save_trace(
+        Trace("sweep", {"wavelength_nm": NM, "power_w": np.c_[LINEAR, LINEAR / 2]}, {"ports": ["out", "t1"]})
+    )
+    run.end("finished")
+    first, second = read_spectra(run.path)
+    assert (first.name, second.name, second.in_watts) == ("sweep out", "sweep t1", True)
+    assert_is_the_sweep(second, 0.5)
+
+
+@given(st.sampled_from(sorted(TABLES)), st.integers(0, 3000), st.integers(0, 300), st.text('0.,;-e \n"#', max_size=4))
+def test_a_damaged_table_is_read_or_refused_but_never_crashes(tmp_path_factory, layout, start, length, filling):
+    text = TABLES[layout][0]
+    try:
+        spectra = read(tmp_path_factory.getbasetemp(), text[:start] + filling + text[start + length :])
+    except InputError:
+        return
+    assert all(spectrum.power.shape == spectrum.wavelength_nm.shape for spectrum in spectra)

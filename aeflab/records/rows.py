@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from aeflab.arrays import FloatArray
+from aeflab.errors import InputError
 
 _TYPE = np.dtype("<f8")
 _BLOCK_VALUES = 100_000
@@ -39,6 +40,15 @@ class RowFile:
 
     def __exit__(self, *_: object) -> None:
         self._file.close()
+
+
+def load_rows(path: Path) -> FloatArray:
+    """A table that a run saved, mapped and not read whole."""
+    try:
+        rows: FloatArray = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"{path}: missing or damaged ({error}). Restore it from a copy, or run again.") from None
+    return rows
 
 
 def save_rows(path: Path, rows: FloatArray) -> None:

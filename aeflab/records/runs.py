@@ -1,5 +1,6 @@
 """Run folders. Every file in one is complete at every moment, so a killed run stays readable."""
 
+import csv
 import io
 import json
 import re
@@ -21,6 +22,7 @@ from aeflab.records.text import read_text
 
 FORMAT_VERSION = 1
 SUMMARY, BENCH, RESULTS, LOG, TRACES = "summary.json", "bench.yaml", "results.csv", "run.log", "traces"
+LOGITS, PROBABILITIES = "logits.npy", "probabilities.npy"
 _LOCK = ".running"
 _MAX_SUMMARY_BYTES = 50_000_000
 _MAX_TRACE_BYTES = 4_000_000_000
@@ -56,6 +58,14 @@ class Run:
     def result(self) -> dict[str, Any]:
         result: dict[str, Any] = self.summary["result"]
         return result
+
+    def results(self) -> dict[str, FloatArray]:
+        """The columns of the results table, with NaN for text. A last line that was cut short is left out."""
+        with (self.path / RESULTS).open(encoding="utf-8", errors="replace", newline="") as file:
+            lines = csv.reader(line for line in file if line.endswith("\n") and not line.startswith("#"))
+            header = next(lines, [])
+            rows = [[_number(cell) for cell in line] for line in lines if len(line) == len(header)]
+        return dict(zip(header, np.array(rows, dtype=float).reshape(len(rows), len(header)).T, strict=True))
 
     def trace_names(self) -> list[str]:
         return sorted(path.stem for path in (self.path / TRACES).glob("*.h5"))
@@ -139,6 +149,13 @@ def open_run(path: str | Path) -> Run:
 def safe_name(text: str) -> str:
     """``text`` as a file name that is valid on every system and cannot leave its folder."""
     return re.sub(r"[^A-Za-z0-9_]+", "-", text).strip("-")[:80] or "unnamed"
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return np.nan
 
 
 def _is_alive(folder: Path) -> bool:

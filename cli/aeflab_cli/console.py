@@ -21,6 +21,14 @@ PlotOption = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help=
 BenchOption = Annotated[
     str, typer.Option("--bench", help="A bench file, or a virtual bench such as sim:high-q,rings=5,seed=3.")
 ]
+CalibrationOption = Annotated[
+    Path, typer.Option("--calibration", metavar="FILE", help="A calibration file, or the run folder that has it.")
+]
+OtherBenchOption = Annotated[
+    str | None, typer.Option("--bench", help="The bench, if not the one that the calibration was made on.")
+]
+HoldOption = Annotated[bool, typer.Option("--hold", help="After a success, leave the light and the voltages on.")]
+RecordOption = Annotated[bool, typer.Option("--record", help="Record every byte, to replay the run later.")]
 
 
 def show(result: Mapping[str, object], text: str, *, as_json: bool, failure: str | None = None) -> None:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from aeflab.errors import InputError
 from aeflab.records.calibration import FILE_NAME
-from aeflab.records.runs import Run, open_run
+from aeflab.records.runs import LOGITS, Run, open_run
 from aeflab_procedures.base import BenchProcedure
 from aeflab_procedures.calibration import Calibrate
-from aeflab_procedures.softmax import LOGITS, Softmax
+from aeflab_procedures.softmax import Softmax
 
 
 def continuation(run: Run | str | Path) -> BenchProcedure:

@@ -27,6 +27,7 @@ class Session:
         self.calibration: Calibration | None = None
         self._window = (0.0, 1.0)
         self._step = ""
+        self._stage_settled = False
         self._started_s = bench.clock.now()
 
     @cached_property
@@ -39,11 +40,11 @@ class Session:
         return self.bench.clock.now() - self._started_s
 
     def settle_stage(self, temperature_c: float | None = None) -> None:
-        """Wait for the stage. That time does not count in ``bench_seconds``."""
-        before_s = self.bench.clock.now()
+        """Wait for the stage. The first time, ``bench_seconds`` starts again from the end of that."""
         self.progress(0.0, "settling the stage")
         self.bench.stage.settle(temperature_c)
-        self._started_s += self.bench.clock.now() - before_s
+        if not self._stage_settled:
+            self._started_s, self._stage_settled = self.bench.clock.now(), True
 
     def progress(self, fraction: float, step: str = "") -> None:
         if step and step != self._step:

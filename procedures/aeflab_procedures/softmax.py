@@ -16,12 +16,12 @@ from aeflab.errors import ChipError, InputError, ToleranceError
 from aeflab.model.mapping import Tail, check_logits, control_levels, exact_softmax
 from aeflab.records.calibration import Calibration, load_calibration
 from aeflab.records.logits import read_logits
-from aeflab.records.rows import RowFile, save_rows
-from aeflab.records.runs import open_run
+from aeflab.records.rows import RowFile, load_rows, save_rows
+from aeflab.records.runs import LOGITS, PROBABILITIES, open_run
 from aeflab_procedures import parameters
 from aeflab_procedures.base import CalibratedProcedure
 from aeflab_procedures.control import Law, LoopSettings
-from aeflab_procedures.runner import PROBABILITIES, left_safe
+from aeflab_procedures.runner import left_safe
 from aeflab_procedures.session import TIME, Session
 from aeflab_procedures.steps.calibrating import require_passed
 from aeflab_procedures.steps.closed_loop import Row, RowLoop
@@ -30,7 +30,6 @@ from aeflab_procedures.steps.trimming import Tracker
 
 log = logging.getLogger(__name__)
 
-LOGITS = "logits.npy"
 _ROWS_TRACED = 8
 _MOST_REPEATS = 3
 _REPEAT_ABOVE = 4.0  # times the drift that is allowed between trims
@@ -148,7 +147,7 @@ class Softmax(CalibratedProcedure):
         done = min(earlier.result.get("rows_done", 0), earlier.result.get("first_unsettled_row") or np.inf)
         done -= done == earlier.result.get("first_unsettled_row")
         if done:
-            before, logits = (np.load(earlier.path / name, mmap_mode="r") for name in (PROBABILITIES, LOGITS))
+            before, logits = (load_rows(earlier.path / name) for name in (PROBABILITIES, LOGITS))
             if before.shape != self._logits.shape or not np.array_equal(logits[:done], self._logits[:done]):
                 raise InputError(f"{earlier.path}: that run had other logits. Give the same ones, or start afresh.")
             for index in range(done):

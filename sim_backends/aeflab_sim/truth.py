@@ -14,13 +14,24 @@ from aeflab.arrays import FloatArray
 from aeflab.bench.backend import Backend
 from aeflab.bench.config import Port
 from aeflab.errors import InputError
+from aeflab.model.cascade import minimax_scale
+from aeflab.records.calibration import Calibration
 from aeflab.units import w_to_dbm
 from aeflab_sim.backend import SimulatedBackend
 from aeflab_sim.chip.fabrication import TrueRing
 from aeflab_sim.chip.leads import Leads
 from aeflab_sim.rig import Rig
 
-__all__ = ["Extremes", "TrueRing", "extremes", "true_resonances_nm", "true_rings", "true_transfer", "unsafe_outputs"]
+__all__ = [
+    "Extremes",
+    "TrueRing",
+    "extremes",
+    "true_max_rel_error",
+    "true_resonances_nm",
+    "true_rings",
+    "true_transfer",
+    "unsafe_outputs",
+]
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,25 @@ class Extremes:
     temperature_max_c: float
 
 
+def true_max_rel_error(backend: Backend, calibration: Calibration, *, live: bool = False) -> float:
+    """The max relative error of the worst channel on 401 levels, with the voltages of ``calibration``."""
+    control = np.linspace(0.0, calibration.top, 401)
+    errors = []
+    for channel in range(len(calibration.channels)):
+        transfer = true_transfer(
+            backend,
+            channel=channel,
+            wavelengths_nm=calibration.wavelengths_nm(control[:, np.newaxis]),
+            heaters_v=calibration.heaters_v,
+            electrodes_v=calibration.electrodes_v(control[:, np.newaxis]),
+            temperature_c=calibration.temperature_c,
+            live=live,
+            laser_steps=True,
+        )
+        errors.append(minimax_scale(control, np.log(transfer), calibration.top)[1])
+    return max(errors)
+
+
 def true_transfer(
     backend: Backend,
     *,
@@ -53,13 +83,15 @@ def true_transfer(
     electrodes_v: ArrayLike,
     temperature_c: float | None = None,
     live: bool = False,
+    laser_steps: bool = False,
 ) -> FloatArray:
     """The noise-free share of a channel's input that reaches its output at each level, with only that channel lit.
 
     ``channel`` counts from 0. ``electrodes_v`` is (levels, rings) and ``heaters_v`` (rings,), as they would be sent to
     the ports in the bench file. ``wavelengths_nm`` is (channels,) or (levels, channels). The heat has settled and
     nothing has drifted, at ``temperature_c`` or else the bench file's. With ``live`` the heat, the stage and the drift
-    are as they are now, and ``heaters_v`` and ``temperature_c`` are not used.
+    are as they are now, and ``heaters_v`` and ``temperature_c`` are not used. With ``laser_steps`` the wavelengths are
+    rounded as the channel's laser would round them.
     """
     with _rig(backend).present() as rig:
         chip, tuning, now_s = rig.config.chip, rig.chip.tuning, rig.timeline.now_s
@@ -77,6 +109,8 @@ def true_transfer(
             stage_c = chip.temperature_c if temperature_c is None else temperature_c
             resonances_nm = tuning.steady_nm(volts, heat_v, stage_c)
         probes_nm = _shaped(wavelengths_nm, "wavelengths_nm", len(chip.channels), "channel")[:, [channel]]
+        if laser_steps and (beam := rig.cabling.beam(chip.channels[channel].laser, None, np.ones(1))) is not None:
+            probes_nm = beam.laser.on_grid_nm(probes_nm)
         coupling = float(np.mean(rig.chip.coupling(np.array([now_s])))) if live else 1.0
         return coupling * _transmission(rig, channel, probes_nm, resonances_nm, coupling)
 

@@ -19,7 +19,8 @@ from aeflab_procedures.steps.spectra import overview
 log = logging.getLogger(__name__)
 
 # All in half-widths.
-_ALIGNED = 0.1
+_SETTLED = 0.05
+_LAST_MOVE = 0.7  # a move misses by about a tenth of its size, so none need follow one this small
 _SPARE = 8.0  # heater range kept on both sides, for centring each ring's swing later
 _MOST_PASSES = 12
 
@@ -30,6 +31,7 @@ def align(session: Session, probe_nm: float | None = None, *, spectra: bool = Tr
     aligner = _Aligner(session, probe_nm)
     for channel, wavelength_nm in zip(session.chip.channels, aligner.probes_nm, strict=True):
         bench.light.check_wavelength(channel.laser, wavelength_nm)
+    bench.light.tune(aligner.probes_nm)  # now, since a slow laser can do that while the stage settles
     session.settle_stage()
     bench.electrodes.set(0.0)
     bench.light.set_power_dbm(bench.light.power_span_dbm.high)
@@ -111,12 +113,12 @@ class _Aligner:
         for number in range(_MOST_PASSES):
             settled = bool(self.found.all())
             if settled:
-                self.heating.settle(_ALIGNED * self.chip.half_width_nm / 2)
+                self.heating.settle(_SETTLED * self.chip.half_width_nm)
             with self.session.part(*((0.15, 0.7) if number == 0 else (0.9 - 0.2 / number, 0.9 - 0.2 / (number + 1)))):
                 moves_nm = self._pass()
             if self._move_probe_for_room():
                 continue
-            if settled and moves_nm.max() < _ALIGNED * self.chip.half_width_nm:
+            if settled and moves_nm.max() < _LAST_MOVE * self.chip.half_width_nm:
                 return
         raise ChipError(
             f"ring {int(np.argmax(moves_nm)) + 1} does not stay on the probe: it still moved by "

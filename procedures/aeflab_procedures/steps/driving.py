@@ -21,6 +21,7 @@ from aeflab_procedures.steps.playing import SETTLED, rest, set_control
 log = logging.getLogger(__name__)
 
 _NUDGE = 0.4  # half-widths that the probe moves each way, to measure pm/V
+_HEATER_SPREAD = 0.07  # assumed
 _PLACED = 0.3  # of the voltage that a swing leaves free on each side
 _MOST_MOVES = 8
 _REPEATS = 3
@@ -41,24 +42,41 @@ def nominal_design(config: BenchConfig, family: Family, range_l: float) -> Desig
 
 
 def measure_lines(session: Session, aligned: Calibration) -> Calibration:
-    """Each ring's line in volts, and from two small steps of the probe, its pm/V with the sign."""
-    bench, chip = session.bench, session.chip
-    probes_nm, nudge_nm = aligned.wavelengths_nm(0.0), round(max(_NUDGE * chip.half_width_nm, 1e-4), 4)
-    sides = []
-    for index, step_nm in enumerate((nudge_nm, -nudge_nm, 0.0)):
-        session.progress(index / 3, "scanning the electrodes")
-        bench.light.tune(probes_nm + step_nm)
-        sides.append(scan_lines(session, aligned, keep="lines-aligned" if step_nm == 0 else ""))
-    laser_step_nm = max(bench.light.laser(channel.laser).wavelength_span_nm.step for channel in chip.channels)
-    lines = []
-    for above, below, fit in zip(*sides, strict=True):
-        travel_v = above.centre - below.centre
-        pm_per_v = 2e3 * nudge_nm / travel_v
-        spread = np.hypot(
-            np.hypot(above.centre_sd, below.centre_sd) / travel_v, laser_step_nm / 6**0.5 / (2 * nudge_nm)
-        )
-        lines.append(_line(fit, pm_per_v, abs(pm_per_v) * float(spread), chip.fsr_nm))
-    return aligned.with_rings(line=lines)
+    """Each ring's line in volts, and its pm/V with the sign."""
+    session.progress(0.0, "scanning the electrodes")
+    # The lasers of a WDM bench take many seconds to retune, and the heaters do not.
+    measure = _against_heaters if session.chip.topology == "wdm" else _against_laser
+    fits, pm_per_v, spreads = measure(session, aligned)
+    rows = zip(fits, pm_per_v.tolist(), (np.abs(pm_per_v) * spreads).tolist(), strict=True)
+    return aligned.with_rings(line=[_line(fit, slope, sd, session.chip.fsr_nm) for fit, slope, sd in rows])
+
+
+def _against_laser(session: Session, aligned: Calibration) -> tuple[list[LineFit], FloatArray, FloatArray]:
+    """The lines, pm/V from a small step of the probe each way, and its relative uncertainty."""
+    light, chip = session.bench.light, session.chip
+    nudge_nm, scans = round(max(_NUDGE * chip.half_width_nm, 1e-4), 4), []
+    for step_nm in (nudge_nm, -nudge_nm, 0.0):
+        light.tune(aligned.wavelengths_nm(0.0) + step_nm)
+        scans.append(scan_lines(session, aligned, keep="lines-aligned" if step_nm == 0 else ""))
+    above, below = (np.array([(fit.centre, fit.centre_sd) for fit in fits]).T for fits in scans[:2])
+    travel_v = above[0] - below[0]
+    rounding_nm = max(light.laser(channel.laser).wavelength_span_nm.step for channel in chip.channels) / 6**0.5
+    spreads = np.hypot(np.hypot(above[1], below[1]) / travel_v, rounding_nm / (2 * nudge_nm))
+    return scans[2], 2e3 * nudge_nm / travel_v, spreads
+
+
+def _against_heaters(session: Session, aligned: Calibration) -> tuple[list[LineFit], FloatArray, FloatArray]:
+    """The same from a step of the heaters, which is only as good as their nominal efficiency."""
+    heating, rings = session.heating, range(len(aligned.rings))
+    start_nm, (down_nm, up_nm) = heating.shifts_nm, heating.room_nm(heating.shifts_nm)
+    heating.shift_to(start_nm + session.chip.half_width_nm * np.where(up_nm > down_nm, 1.0, -1.0))
+    nudged = scan_lines(session, aligned)
+    shift_nm = np.array([heating.shift_now_nm(ring) for ring in rings]) - start_nm
+    heating.set(aligned.heaters_v)
+    heating.settle(_NUDGE * session.chip.half_width_nm / 20)
+    fits = scan_lines(session, aligned, keep="lines-aligned")
+    travel_v = np.array([fit.centre - other.centre for fit, other in zip(fits, nudged, strict=True)])
+    return fits, 1e3 * shift_nm / travel_v, np.full(len(fits), _HEATER_SPREAD)
 
 
 def design_columns(
@@ -118,7 +136,7 @@ def steer(session: Session, wanted: Calibration, centres_v: FloatArray) -> Calib
         elif move:
             break
         set_control(bench, wanted, wanted.top)
-        centres_v = np.array([fit.centre for fit in scan_lines(session, wanted, free_width=move == 0)])
+        centres_v = np.array([fit.centre for fit in scan_lines(session, wanted, free_width=False)])
     # A heater at the end of its range may leave a ring off centre, which will do if its swing still fits.
     if (excess_v := np.abs(centres_v - wanted_v) - 0.9 * free_v(session, wanted)).max() > 0:
         ring = int(np.argmax(excess_v))
@@ -131,11 +149,12 @@ def steer(session: Session, wanted: Calibration, centres_v: FloatArray) -> Calib
     session.progress(0.8, "measuring the final lines")
     rest(bench, wanted)
     heating.settle(SETTLED * chip.half_width_nm)
-    repeats = []
-    for repeat in range(_REPEATS):
+    # Far down its flank a WDM ring passes little more than its neighbours, which would pass for a wider line.
+    lone, repeats = chip.topology != "wdm", []
+    for repeat in range(_REPEATS - (len(chip.columns) > 1)):
         bench.wait(_BETWEEN_REPEATS_S if repeat else 0.0)
         set_control(bench, wanted, wanted.top)
-        repeats.append(scan_lines(session, wanted, keep="lines" if repeat == 0 else ""))
+        repeats.append(scan_lines(session, wanted, free_width=lone, keep="lines" if repeat == 0 else ""))
         rest(bench, wanted)
     return follow(session, wanted, [mean_line(fits) for fits in zip(*repeats, strict=True)])
 

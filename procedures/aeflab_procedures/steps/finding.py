@@ -16,7 +16,8 @@ LONGEST_AVERAGING_S = 10.0
 CLEAR = 7.0
 """A reading counts as light when it is this many times the noise."""
 
-_WIDE_STEP = 3.0  # half-widths; a line's tails show the way to a peak that falls between two points
+# In half-widths, by whether there is a monitor. With one, the line's tails show the way to a peak between two points.
+_WIDE_STEP = {True: 6.0, False: 3.0}
 _FINE_STEP = 0.8
 _FINE_POINTS = 5
 _MOST_POINTS = 200
@@ -54,7 +55,9 @@ class RingFinder:
         ends_nm = (shifts_nm[self._ring] - down_nm, shifts_nm[self._ring] + min(up_nm, 1.1 * chip.fsr_nm - down_nm))
         centre_nm = float(np.clip(shifts_nm[self._ring], *ends_nm))
         if wide:
-            count = int(np.clip(np.ptp(ends_nm) / (_WIDE_STEP * chip.half_width_nm), 8, _MOST_POINTS)) + 1
+            count = (
+                int(np.clip(np.ptp(ends_nm) / (_WIDE_STEP[self._monitored] * chip.half_width_nm), 8, _MOST_POINTS)) + 1
+            )
             scan = self._scan(shifts_nm, np.linspace(*ends_nm, count))
             self._require_response(scan)
             if np.argmax(scan.signal) in (0, count - 1):

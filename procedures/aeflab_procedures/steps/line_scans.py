@@ -42,7 +42,7 @@ def cascade_of(calibration: Calibration, column: Sequence[int]) -> Cascade:
 
 
 def scan_lines(
-    session: Session, calibration: Calibration, *, points: int = 32, free_width: bool = True, keep: str = ""
+    session: Session, calibration: Calibration, *, points: int = 24, free_width: bool = True, keep: str = ""
 ) -> list[LineFit]:
     """Fit every ring's line at the present wavelengths, with the other rings at the calibration's I = L.
 

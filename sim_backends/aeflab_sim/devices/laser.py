@@ -43,6 +43,8 @@ class LaserPort:
         self._timeline, self._settings = timeline, settings
         self._tune_s, self._dark_tuning, self._power_on_w = tune_s, dark_tuning, power_w
         self._interlocked = False
+        self.step_thz: float | None = None
+        """For a laser that steps in frequency. Others step in wavelength."""
         self.peak_w = 0.0
         """The most that it has ever been set to while it emitted."""
         self.reset()
@@ -127,8 +129,13 @@ class LaserPort:
                 self._dark_until_s = self.tuned_s
 
     def tune_on_grid(self, wavelength_nm: float) -> None:
+        self.tune(float(self.on_grid_nm(np.array(wavelength_nm))))
+
+    def on_grid_nm(self, wavelengths_nm: FloatArray) -> FloatArray:
+        if self.step_thz is not None:
+            return np.asarray(LIGHT_NM_THZ / (np.round(LIGHT_NM_THZ / wavelengths_nm / self.step_thz) * self.step_thz))
         step_nm = 1e-3 * self._settings.laser_step_pm
-        self.tune(round(wavelength_nm / step_nm) * step_nm)
+        return np.asarray(np.round(wavelengths_nm / step_nm) * step_nm)
 
     def run(self, glide: Glide) -> None:
         self._timeline.changing()

@@ -58,6 +58,8 @@ class KeysightN7714A(KeysightEmulator):
             LaserPort(site.timeline, site.settings, tune_s=tune_s, dark_tuning=True, power_w=power_w)
             for _ in self.channels
         )
+        for port in self.lasers:
+            port.step_thz = _RESOLUTION_THZ
         self.reset()
 
     def reset(self) -> None:
@@ -109,7 +111,7 @@ class KeysightN7714A(KeysightEmulator):
     def _tune(self, request: Request, frequency_thz: float) -> None:
         if not self._grid(request).free:
             raise Refusal(SETTINGS_CONFLICT)
-        self._port(request).tune(LIGHT_NM_THZ / (round(frequency_thz / _RESOLUTION_THZ) * _RESOLUTION_THZ))
+        self._port(request).tune_on_grid(LIGHT_NM_THZ / frequency_thz)
 
     def _grid_setter(self, name: str, kind: Number) -> Handler:
         def put(request: Request) -> None:

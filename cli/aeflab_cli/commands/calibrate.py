@@ -1,0 +1,39 @@
+"""``aeflab calibrate``"""
+
+from typing import Annotated
+
+import typer
+
+from aeflab_cli.console import BENCH_PANEL, DEFAULT_OUT, BenchOption, HoldOption, JsonOption, OutOption, RecordOption
+
+PANEL = BENCH_PANEL
+
+
+def command(
+    bench: BenchOption,
+    family: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="per-ring (the default), common-slope, or identical (the paper's)."),
+    ] = None,
+    range_l: Annotated[
+        float, typer.Option("--range", metavar="L", help="The range of logits below the maximum.")
+    ] = 8.0,
+    tolerance: Annotated[
+        float | None, typer.Option(help="The largest error that passes, as a fraction. By default set from the design.")
+    ] = None,
+    probe_nm: Annotated[float | None, typer.Option(help="The probe wavelength. By default alignment chooses.")] = None,
+    hold: HoldOption = False,
+    record: RecordOption = False,
+    out: OutOption = DEFAULT_OUT,
+    as_json: JsonOption = False,
+) -> None:
+    """Align the rings, set a, b and C, and verify the exponential.
+
+    Example: aeflab calibrate --bench sim:high-q,rings=5,seed=3
+    """
+    from aeflab_cli.jobs import above_zero, perform
+    from aeflab_procedures import Calibrate
+
+    above_zero(tolerance=tolerance, probe_nm=probe_nm)
+    procedure = Calibrate(family=family, range_l=range_l, tolerance=tolerance, probe_nm=probe_nm)
+    perform(procedure, bench, out, hold=hold, record=record).show(as_json=as_json)

@@ -99,6 +99,10 @@ class Backlash:
         path_s = np.union1d(times_s, self._leads.turns_s(self._time_s, float(times_s[-1])))
         return self.follow(self._leads.volts(path_s), self.held_v)[np.searchsorted(path_s, times_s)]
 
+    def in_a_loop(self, path_v: FloatArray) -> FloatArray:
+        """Along a path that is gone round again and again."""
+        return self.follow(path_v, self.follow(path_v, path_v[0])[-1])
+
     def follow(self, path_v: FloatArray, held_v: FloatArray) -> FloatArray:
         followed = np.empty_like(path_v)
         for index, (low_v, high_v) in enumerate(zip(path_v - self._slack_v, path_v + self._slack_v, strict=True)):

@@ -61,7 +61,7 @@ class Tuning:
 
     def steady_nm(self, electrodes_v: FloatArray, heaters_v: FloatArray, temperature_c: float) -> FloatArray:
         """(levels, rings) resonances once the heat has settled, without drift."""
-        held_v = None if self._backlash is None else self._backlash.follow(electrodes_v, electrodes_v[0])
+        held_v = None if self._backlash is None else self._backlash.in_a_loop(electrodes_v)
         warm_nm = self._at_0_c_nm + self._nm_per_k * temperature_c + self._heat_nm(heaters_v)
         return np.asarray(warm_nm + self._driven_nm(electrodes_v, held_v))
 

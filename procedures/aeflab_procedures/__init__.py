@@ -2,6 +2,18 @@
 
 from aeflab_procedures.base import BenchProcedure
 from aeflab_procedures.calibration import Align, Calibrate, CalibrateAB, CalibrateC, Verify
+from aeflab_procedures.characterization import (
+    Characterize,
+    MeasureDrift,
+    MeasureElectrodes,
+    MeasureHeaters,
+    MeasureLoss,
+    MeasureMeters,
+    MeasurePower,
+    MeasureSpectrum,
+    MeasureTemperature,
+)
+from aeflab_procedures.loop_study import LoopStudy
 from aeflab_procedures.resuming import continuation
 from aeflab_procedures.runner import Outcome, run
 from aeflab_procedures.softmax import ChipSoftmax, Softmax
@@ -14,7 +26,17 @@ __all__ = [
     "Calibrate",
     "CalibrateAB",
     "CalibrateC",
+    "Characterize",
     "ChipSoftmax",
+    "LoopStudy",
+    "MeasureDrift",
+    "MeasureElectrodes",
+    "MeasureHeaters",
+    "MeasureLoss",
+    "MeasureMeters",
+    "MeasurePower",
+    "MeasureSpectrum",
+    "MeasureTemperature",
     "Outcome",
     "ResonanceSweep",
     "Softmax",

@@ -1,0 +1,96 @@
+"""From a run's traces to its characterisation. A run that ended early gives as much as it got to."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from aeflab.analysis.characterization import optics, responses
+from aeflab.analysis.characterization.drift import add_drift
+from aeflab.analysis.characterization.electrodes import add_electrodes
+from aeflab.analysis.characterization.loops import Loops, Ruler, fit_ruler
+from aeflab.analysis.characterization.results import FORMAT_VERSION, Characterization, Setup
+from aeflab.errors import InputError
+from aeflab.records.runs import Run, Trace, open_run
+
+_NO_MONITORS = (
+    "Without through-port monitors, a ring's peak drop cannot be told from the loss around it, so D_max, Q_i, Q_ext, "
+    "the extinction and the loss of each stage are not measured."
+)
+
+
+def is_characterization(run: Run) -> bool:
+    return isinstance(run.result.get("setup"), dict)
+
+
+def analyse_run(run: Run | str | Path) -> Characterization:
+    """Fit what a characterisation recorded, whether it finished or not."""
+    run = run if isinstance(run, Run) else open_run(run)
+    found, names = Characterization(_setup(run)), run.trace_names()
+    found.notes += map(str, run.result.get("skipped") or [])
+    if "dark" in names:
+        with _reading(found, "dark"):
+            responses.add_meters(found, run.trace("dark"))
+    if "lines" not in names:
+        return found
+    ruler, input_w = None, 0.0
+    with _reading(found, "lines"):
+        lines = run.trace("lines")
+        ruler, input_w = add_ruler(found, lines), float(lines["input_w"].mean())
+        optics.add_insertion_loss(found, lines, ruler, run.trace("reference") if "reference" in names else None)
+    if not found.setup.monitors:
+        found.notes.append(_NO_MONITORS)
+    steps = {
+        "through": optics.add_coupling,
+        "orders": optics.add_fsr,
+        "heater-tail": responses.add_heater_tail,
+        "heaters": responses.add_heaters,
+        "temperature": responses.add_temperature,
+        "power": lambda found, trace, ruler: responses.add_power(found, trace, ruler, input_w),
+        "drift": add_drift,
+    }
+    for name, add in steps.items():
+        if name in names and ruler is not None:
+            with _reading(found, name):
+                add(found, run.trace(name), ruler)
+    return found
+
+
+def add_ruler(found: Characterization, lines: Trace) -> Ruler:
+    """Add each ring's line and electrode, and return the ruler with which the other measurements are read."""
+    loops, levels_v = Loops.of(lines), lines["levels_v"]
+    ruler, fitted_w = fit_ruler(loops, levels_v, found.setup)
+    optics.add_lines(found, loops, ruler, fitted_w)
+    return add_electrodes(found, ruler, levels_v)
+
+
+def _setup(run: Run) -> Setup:
+    if not is_characterization(run):
+        raise InputError(
+            f"{run.path}: this run ({run.summary['procedure']}) is no characterisation. "
+            "Give a run of 'aeflab characterize --bench'."
+        )
+    stored = run.result["setup"]
+    if isinstance(stored.get("format"), int) and stored["format"] > FORMAT_VERSION:
+        raise InputError(f"{run.path}: has format {stored['format']}, newer than this aeflab reads. Upgrade aeflab.")
+    damaged = InputError(f"{run.path}: the setup in its summary is damaged. Restore the summary from a copy.")
+    try:
+        setup = Setup.model_validate(stored)
+    except ValidationError:
+        raise damaged from None
+    listed = sorted(ring for column in setup.columns for ring in column)
+    if listed != list(range(setup.rings)) or not 0 < len(setup.columns) == len(setup.channels) == len(setup.nominal_nm):
+        raise damaged
+    return setup
+
+
+@contextmanager
+def _reading(found: Characterization, name: str) -> Iterator[None]:
+    """One damaged trace costs only its own values. A ring that was not measured is NaN throughout, with no warning."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (KeyError, IndexError, ValueError) as error:
+        found.notes.append(f"The trace '{name}' could not be analysed, so its values are missing: {error}")

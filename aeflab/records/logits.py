@@ -19,6 +19,7 @@ from aeflab.records.text import check_file, read_start, read_text
 MAX_VALUES = 50_000_000
 MAX_BINARY_BYTES = 512 * 2**20
 MAX_TEXT_BYTES = 64 * 2**20
+MAX_TEXT_LINES = 10_000
 
 _LABEL_NAME = re.compile(
     r"|#|unnamed: ?\d+|(row|layer|head|query|token|key|sample|batch|window)?[ _]?(index|idx|id|no\.?|number)?"
@@ -107,12 +108,18 @@ def _as_rows(array: NDArray[Any], path: Path) -> FloatArray:
 def _from_text(text: str, source: str, decimal: DecimalMark | None, *, typed: bool) -> FloatArray:
     lines = _unbracket(text).split("\n")
     dialect = find_dialect(lines, source, decimal)
-    rows = []
+    rows: list[_Row] = []
+    text_lines = 0
     for number, line in enumerate(lines, 1):
-        cells = dialect.split(line)
+        cells = dialect.split(line) if line else []
         # "#,k0,k1" is a header, and "#NAME?" is what Excel makes of -inf.
         if cells and (not is_remark(line) or (cells[0] in COMMENT_MARKS and dialect.separator != " ")):
             rows.append(_Row(number, cells, [dialect.number(cell) for cell in cells]))
+            text_lines += not rows[-1].count()
+            if text_lines > MAX_TEXT_LINES:
+                raise InputError(
+                    f"{source}: over {MAX_TEXT_LINES:,} of its lines have no number. Give a table of logits."
+                )
     header, body = _find_body(rows, source)
     if decimal is None and dialect.separator == "," and len(header) != 2:
         _refuse_split_decimals(body, source)

@@ -63,6 +63,7 @@ def test_a_single_column_is_one_row(tmp_path, text):
         ("1.5,inf", r"\+inf"),
         ("1.5,2\n-inf,-inf", "row 2: all masked"),
         ("a,b,c\n", "empty"),
+        pytest.param("some prose\n" * 10_001, "lines have no number", id="prose"),
         ("1,,3\n4,5,6", "line 1, column 2: the cell is empty"),
         ("1,,3\n4,,6", "the cell is empty"),
         ("1.5,two,3,4", "'two' is not a number"),

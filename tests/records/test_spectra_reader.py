@@ -114,6 +114,7 @@ def test_gaps_and_over_range_codes_become_nan(tmp_path):
         (lines(NM, DB) + "1551.0", "cut off in line 202"),
         (lines(NM, DB, form="{:.3f}")[:-3], "cut off in line 201"),
         (TABLES["rows"][0][:-300], "cut off"),
+        (TABLES["rows"][0][:300], "cut off"),
         (lines(NM, DB).replace("-20", "-2O"), "line 101, column 2: '-2O' is not a number"),
         (lines(NM, DB, form="{:.3f}").replace(".", ","), "commas both separate"),
         (lines(NM * 1e-9, DB, form="{:.3E}"), "rounded"),

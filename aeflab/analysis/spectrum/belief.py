@@ -22,6 +22,8 @@ _BESIDE_A_COMB = 10.0
 _SPIKE = 14.0
 _LONE_AND_BROAD = 25.0
 _BEYOND_DOUBT = 60.0
+_ONE_FRINGE = 200.0
+_SHALLOW = 0.1  # Of the baseline.
 _LONG_COMB = 8
 _BROAD_Q = 1000.0
 _RIVAL_WIDTHS, _OVER_RIVALS = 80.0, 2.5
@@ -75,24 +77,37 @@ def believed(x: FloatArray, y: FloatArray, lines: list[Line]) -> list[Line]:
             lone += members
     needed = _BESIDE_A_COMB if on_combs else 0.0
     lone = [line for line in lone if line.is_clear and min(line.clarity, line.candidate.contrast) >= needed]
-    lone = [line for line in lone if _over_rivals(x, y, line, taken) >= _OVER_RIVALS]
+    lone = [line for line in lone if _stands_alone(x, line) and _over_rivals(x, y, line, taken) >= _OVER_RIVALS]
     return sorted(on_combs + lone, key=lambda line: line.shape.centre_nm)
+
+
+def _stands_alone(x: FloatArray, line: Line) -> bool:
+    """A sweep that shows little beside a line, or a line that is very shallow, needs a better fit to be believed."""
+    shape = line.shape
+    if min(shape.centre_nm - x[0], x[-1] - shape.centre_nm) < shape.width_nm or x[-1] - x[0] < 3.2 * shape.width_nm:
+        return line.clarity >= _ONE_FRINGE or not (line.fit and line.fit.is_rippled)
+    return (
+        line.clarity >= _SPIKE
+        or abs(shape.amplitude) >= _SHALLOW * shape.level
+        or not (line.fit and line.fit.is_rippled)
+    )
 
 
 def _comb_stands(x: FloatArray, y: FloatArray, members: list[Line], taken: list[LineShape]) -> bool:
     if len(members) < 3:
         return False
     clarity = median(line.clarity for line in members)
-    if median(line.shape.period_nm / line.shape.width_nm for line in members) < BROAD_FINESSE:
-        return clarity >= (_BROAD_COMB if len(members) >= _LONG_COMB else _SPIKE)
     span_nm = members[-1].shape.centre_nm - members[0].shape.centre_nm
+    # A ring has lines wherever there is light, but a run of bumps that chance has spaced evenly soon ends.
+    is_long = len(members) >= _LONG_COMB and span_nm > 0.2 * (x[-1] - x[0])
+    if median(line.shape.period_nm / line.shape.width_nm for line in members) < BROAD_FINESSE:
+        return clarity >= (_BROAD_COMB if is_long else _SPIKE if span_nm > 0.1 * (x[-1] - x[0]) else _BEYOND_DOUBT)
     gapless = span_nm < (1.25 * len(members) - 1.0) * median(line.shape.period_nm for line in members)
-    if gapless and len(members) >= _LONG_COMB:
-        return clarity >= _FAINT_COMB
-    # Among many bumps of noise, a few are evenly spaced by chance.
+    # Beating ripple rises at even intervals too, but hardly above the bumps between them.
+    share = 0.6 if gapless and is_long else 0.8 if gapless else 1.0
     sample = members[:: max(1, len(members) // 5)]
-    needed = _OVER_RIVALS * (0.8 if gapless else 1.0)
-    return clarity >= _CLEAR and median(_over_rivals(x, y, line, taken) for line in sample) >= needed
+    stands_out = median(_over_rivals(x, y, line, taken) for line in sample) >= share * _OVER_RIVALS
+    return stands_out and clarity >= (_FAINT_COMB if gapless and is_long else _CLEAR)
 
 
 def _over_rivals(x: FloatArray, y: FloatArray, line: Line, taken: list[LineShape]) -> float:

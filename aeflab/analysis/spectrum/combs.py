@@ -91,7 +91,8 @@ class _Search:
         return teeth, len(teeth) - 1.0 - 0.7 * missing - 0.5 * (errors_below + errors_above)
 
     def _walk(self, start: int, step: float) -> tuple[list[tuple[int, int]], float]:
-        teeth, errors, order, jump, last = [], 0.0, 0, 1, start
+        teeth: list[tuple[int, int]] = []
+        errors, order, jump, last = 0.0, 0, 1, start
         while jump <= _MAX_MISSING + 1:
             target = self._places[last] + jump * step
             line = self._lines[last]

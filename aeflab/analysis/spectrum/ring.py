@@ -169,7 +169,7 @@ class _Dip:
 
     def solutions(self, drop_ratio: float | None, group_index: float | None) -> list[Coupling]:
         imbalance, doubt = self.imbalance, self.ratio_ci95
-        equal = 1.0 - imbalance
+        equal = max(1.0 - imbalance, 1e-12)
         found = [self._coupling("add-drop", equal, doubt, (equal**2, 2.0 * equal * doubt), group_index)]
         regimes: dict[Regime, float] = {"under-coupled": 0.5 * equal, "over-coupled": 1.0 - 0.5 * equal}
         for regime, inward in regimes.items():

@@ -103,7 +103,7 @@ def _weighted(rows: FloatArray, variances: FloatArray) -> tuple[FloatArray, Floa
     moments = (rows / variances[:, None, :]) @ rows.T
     identity, gradients = np.eye(len(rows) - 1), moments[:, :-1, -1:]
     normals = moments[:, :-1, :-1] * (1.0 + 1e-12 * identity) + 1e-14 * identity
-    inverses = np.linalg.inv(normals)
+    inverses = np.asarray(np.linalg.inv(normals), dtype=np.float64)
     steps = inverses @ gradients
     costs = np.maximum(moments[:, -1, -1] - (steps * gradients).sum(axis=(1, 2)), 1e-300)
     return inverses, steps[:, :, 0], costs, normals

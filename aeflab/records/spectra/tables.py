@@ -51,7 +51,7 @@ class _Layout:
 
 
 def read_table(text: str, source: str, decimal: DecimalMark | None) -> Columns:
-    lines = text.split("\n")
+    lines = (text.rstrip("\n") + "\n" if text.endswith("\n\n") else text).split("\n")
     dialect = find_dialect(lines, source, decimal)
     longest = dialect.split(max(lines, key=len)[: 40 * MAX_COLUMNS])
     numbers = sum(dialect.number(cell) is not None for cell in longest)
@@ -97,6 +97,8 @@ def _read_rows(lines: list[str], dialect: Dialect, source: str) -> Columns:
         if None in values[:-1] or (None in values and not cut):
             raise _not_a_number(source, number, first + values.index(None), cells)
         columns.append(Column(" ".join(cells[:first]), np.array(values, dtype=float)))
+    if len(columns) == 1 and lines[-1] and names_an_axis(columns[0].name):
+        raise _cut_off(source, len(lines))
     _refuse_cut_number(lines, len(lines), dialect, source)
     return Columns(tuple(columns), "\n".join(preamble[:MAX_PREAMBLE_LINES]))
 
@@ -134,6 +136,8 @@ def _find_body(lines: Sequence[str], layout: _Layout, source: str) -> tuple[int,
             fitting = []
         if len(fitting) == 3:
             break
+    if not fitting and len(lines) <= MAX_PREAMBLE_LINES:
+        raise InputError(f"{source}: there is no table of numbers in it, or it is cut off. Save or copy it again.")
     if not fitting:
         raise InputError(
             f"{source}: no table starts in its first {MAX_PREAMBLE_LINES:,} lines. Remove the text above it."
@@ -192,7 +196,9 @@ def _read_quickly(lines: Sequence[str], layout: _Layout) -> FloatArray | None:
     """A chunk of nothing but plain numbers, or None if any line needs a closer look."""
     separator, spaced = layout.dialect.separator, layout.dialect.separator == " "
     lines = [line for line in lines if line.strip()]
-    if not lines or not (spaced or all(line.count(separator) == layout.separators for line in lines)):
+    if not lines:
+        return np.empty((0, len(layout.numeric)))
+    if not (spaced or all(line.count(separator) == layout.separators for line in lines)):
         return None
     if layout.dialect.decimal == ",":
         if separator == "," or any("." in line for line in lines):

@@ -112,7 +112,7 @@ def balanced_sides(design: Design, half_width_pm: FloatArray, forced: Sequence[f
     """For each ring, +1 or -1: whether its resonance moves to the red or to the blue as the control rises.
 
     A line is symmetric, so either side gives the same transfer. With the rings shared between the two, a change of
-    temperature or of the laser brightens some as it dims the others, and cancels. ``forced`` is 0 where there is a choice.
+    temperature or of the laser brightens some as it dims the others. ``forced`` is 0 where either side will do.
     """
     control = design.range_l * _LEVELS[::10, np.newaxis]
     pulls = log_line_and_slope(np.array(design.a) + np.array(design.b) * control)[1] / half_width_pm

@@ -9,6 +9,7 @@ from aeflab.arrays import FloatArray, IntArray
 from aeflab.model.cascade import minimax_scale
 
 _SMOOTH_DEGREE = 8
+_CLEAR_GAP = 5.0  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Transfer:
     control: FloatArray
     transmission: FloatArray
     noise: FloatArray
+    hysteresis: FloatArray | float = 0.0
+    """How far the upward and downward readings lie on either side of their mean, where that is clearly not noise."""
 
     @property
     def scale(self) -> float:
@@ -26,7 +29,8 @@ class Transfer:
 
     @property
     def max_rel_error(self) -> float:
-        return minimax_scale(self.control, np.log(self.transmission), self.range_l)[1]
+        both_ways = np.log(self.transmission) + np.array([[1.0], [-1.0]]) * self.hysteresis
+        return minimax_scale(self.control, both_ways, self.range_l)[1]
 
     @property
     def rel_error(self) -> FloatArray:
@@ -38,9 +42,15 @@ class Transfer:
         return Chebyshev.fit(self.control, values, _SMOOTH_DEGREE, domain=(0, self.range_l), w=1 / self.noise)
 
 
-def mean_and_noise(rounds_w: FloatArray, groups: IntArray) -> tuple[FloatArray, FloatArray]:
-    """The mean of (rounds, levels) readings, and its relative noise, pooled over each group of like exposures."""
-    mean_w = rounds_w.mean(axis=0)
-    variance = rounds_w.var(axis=0, ddof=1) / len(rounds_w) / np.maximum(mean_w**2, 1e-300)
+def from_rounds(range_l: float, control: FloatArray, rounds: FloatArray, groups: IntArray) -> Transfer:
+    """From (rounds, levels) transmissions, passed downwards and upwards in turn.
+
+    The noise comes from the rounds that went the same way, pooled over each group of levels with one exposure.
+    """
+    mean = rounds.mean(axis=0)
+    down, up = rounds[0::2] / mean, rounds[1::2] / mean
+    variance = (down.var(axis=0, ddof=1) + up.var(axis=0, ddof=1)) / 2 / len(rounds)
     pooled = np.bincount(groups, variance) / np.maximum(np.bincount(groups), 1)
-    return mean_w, np.sqrt(np.maximum(pooled[groups], 1e-14))
+    noise = np.sqrt(np.maximum(pooled[groups], 1e-14))
+    half_gap = np.abs(up.mean(axis=0) - down.mean(axis=0)) / 2
+    return Transfer(range_l, control, mean, noise, np.where(half_gap > _CLEAR_GAP * noise, half_gap, 0.0))

@@ -72,7 +72,7 @@ class Quality(Section):
     noise: NonNegative
     """The relative standard deviation of Verify's noisiest level."""
     tolerance: Positive
-    limited_by: Literal["design", "noise", "DAC span", "light", "laser step", "line shape"]
+    limited_by: Literal["design", "noise", "DAC span", "light", "laser step", "hysteresis", "line shape"]
 
     @property
     def passed(self) -> bool:
@@ -83,7 +83,7 @@ class Origin(Section):
     name: Name
     source: str
     """The bench file's path, or the text of a virtual bench."""
-    instruments: dict[str, str] = {}
+    instruments: dict[str, str] = Field(default_factory=dict)
 
 
 class Calibration(Section):

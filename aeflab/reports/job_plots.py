@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aeflab.analysis.transfer import Transfer
+from aeflab.arrays import FloatArray
 from aeflab.model.mapping import exact_softmax
 from aeflab.records.rows import load_rows
 from aeflab.records.runs import LOGITS, PROBABILITIES, Run, Trace
@@ -14,7 +15,6 @@ from aeflab.reports.figures import COLOURS, literal, new_figure
 
 _MOST_THROUGH_PORTS = 5
 _MOST_BARS = 24
-_LOWEST_DB = -100.0
 
 
 def headline_figure(run: Run) -> Figure | None:
@@ -40,22 +40,30 @@ def spectra_figure(sweeps: Mapping[str, Trace], probes_nm: tuple[float, ...] = (
             near |= not near.any()
         through = [label for label in labels if not label.startswith("output")][:_MOST_THROUGH_PORTS]
         for label in [*through, *(label for label in labels if label.startswith("output"))]:
-            share = sweep["power_w"][near, labels.index(label)] / sweep.attributes["input_w"]
+            share = _above_noise(sweep["power_w"][:, labels.index(label)])[near] / sweep.attributes["input_w"]
             style = {"color": "black", "linewidth": 1.3} if label == "output" else {"linewidth": 0.9}
-            ax.plot(wavelength_nm[near], 10 * np.log10(np.maximum(share, 1e-15)), label=literal(label), **style)  # type: ignore[arg-type]
+            ax.plot(wavelength_nm[near], 10 * np.log10(share), label=literal(label), **style)
         for probe_nm in probes_nm:
             ax.axvline(probe_nm, color="grey", linestyle=":", linewidth=1)
-        ax.set(title=title, xlabel="wavelength (nm)", ylabel="transmission (dB)", ylim=(_LOWEST_DB, 2))
+        ax.set(title=title, xlabel="wavelength (nm)", ylabel="transmission (dB)", ylim=(None, 2))
         ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins=5)
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=7, fontsize="small", frameon=False
     )
     return figure
 
 
+def _above_noise(power_w: FloatArray) -> FloatArray:
+    """NaN where a reading is only noise, whose size the negative readings show."""
+    negative_w = power_w[power_w < 0]
+    noise_w = float(np.sqrt(np.mean(negative_w**2))) if len(negative_w) else 0.0
+    return np.where(power_w > 5 * noise_w, power_w, np.nan)
+
+
 def transfers_in(trace: Trace) -> list[Transfer]:
-    columns = zip(trace["transmission"].T, trace["noise"].T, strict=True)
-    return [Transfer(trace.attributes["range_l"], trace["control"], values, noise) for values, noise in columns]
+    columns = zip(trace["transmission"].T, trace["noise"].T, trace["hysteresis"].T, strict=True)
+    return [Transfer(trace.attributes["range_l"], trace["control"], *values) for values in columns]
 
 
 def transfer_figure(verified: Mapping[str, Trace]) -> Figure:
@@ -82,22 +90,22 @@ def transfer_figure(verified: Mapping[str, Trace]) -> Figure:
 
 
 def softmax_figure(run: Run) -> Figure:
-    """The loop settling on the first rows, and the one of them with the largest error beside its exact softmax."""
+    """The loop settling on the first rows, and the most spread out of them beside its exact softmax."""
     figure, (loop, bars) = new_figure(1, 2)
     for name in (name for name in run.trace_names() if name.startswith("loop-")):
         sums = run.trace(name)["sum"]
         loop.semilogy(np.arange(1, len(sums) + 1), np.maximum(np.abs(sums - 1), 1e-5), "o-", markersize=3, linewidth=1)
     loop.set(title="The loop, on the first rows", xlabel="pass", ylabel="|S / S_ref - 1|")
-    loop.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    loop.locator_params(axis="x", integer=True)
     count = min(run.result["rows_done"], 8)
     found, exact = load_rows(run.path / PROBABILITIES)[:count], exact_softmax(load_rows(run.path / LOGITS)[:count])
-    row = int(np.argmax(np.abs(found - exact).max(axis=1)))
+    row = int(np.argmin(exact.max(axis=1)))
     _draw_row(bars, found[row], exact[row])
-    bars.set_title(f"Row {row + 1}, the worst of those")
+    bars.set_title(f"Row {row + 1}")
     return figure
 
 
-def _draw_row(ax: Axes, found: np.ndarray, exact: np.ndarray) -> None:
+def _draw_row(ax: Axes, found: FloatArray, exact: FloatArray) -> None:
     keys = np.sort(np.argsort(-exact, kind="stable")[: min(_MOST_BARS, np.count_nonzero(exact))])
     places = np.arange(len(keys))
     ax.bar(places - 0.2, found[keys], 0.4, label="chip")

@@ -48,8 +48,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         build_app()(args=arguments, prog_name="aeflab")
     except AeflabError as error:
-        status = {AbortedError: _INTERRUPTED}.get(type(error), _BAD_INPUT if isinstance(error, InputError) else _FAILED)
-        _fail(_with_notes(str(error), error), status, arguments)
+        status = _BAD_INPUT if isinstance(error, InputError) else _FAILED
+        _fail(_with_notes(str(error), error), _INTERRUPTED if isinstance(error, AbortedError) else status, arguments)
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         text = f"{place}{error.strerror or error}. Check the path, its permissions and the free disk space."

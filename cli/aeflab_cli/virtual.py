@@ -1,4 +1,4 @@
-"""What really happened on an in-process virtual bench. It watches a run from outside, and tells the procedure nothing."""
+"""What really happened on an in-process virtual bench. This watches a run, and tells the procedure nothing."""
 
 from typing import Any
 

@@ -13,10 +13,11 @@ from aeflab_procedures.characterization import (
     MeasureSpectrum,
     MeasureTemperature,
 )
+from aeflab_procedures.chip_softmax import ChipSoftmax
 from aeflab_procedures.loop_study import LoopStudy
 from aeflab_procedures.resuming import continuation
 from aeflab_procedures.runner import Outcome, run
-from aeflab_procedures.softmax import ChipSoftmax, Softmax
+from aeflab_procedures.softmax import Softmax
 from aeflab_procedures.sweep import ResonanceSweep
 from aeflab_procedures.track import Track
 

@@ -6,6 +6,7 @@ from typing import Any
 from pymeasure.experiment import Procedure
 
 from aeflab.bench.config import BenchConfig
+from aeflab.bench.signals import stand_by
 from aeflab.bench.station import Bench
 from aeflab.errors import InputError
 from aeflab.records.calibration import Calibration, load_calibration
@@ -25,6 +26,7 @@ class BenchProcedure(Procedure):  # type: ignore[misc]
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
+        stand_by()  # a stock pymeasure worker opens the bench in a thread, where no signal handler can be installed
         self._given: dict[str, Any] = {}
         known = self.parameter_objects()
         for name, value in settings.items():
@@ -51,6 +53,7 @@ class BenchProcedure(Procedure):  # type: ignore[misc]
 
     def execute(self) -> None:
         if self.session is not None:
+            self.session.columns = self.DATA_COLUMNS
             self.measure(self.session)
             return
         # A stock pymeasure worker called this. It gets the same run folder and the same safety as any other run.

@@ -19,7 +19,7 @@ class Heating:
         for ring in range(len(chip.rings)):
             crosstalk[ring, chip.neighbours(ring)] = chip.heater_crosstalk
         self._nm_per_w = chip.heater_nm_per_w * crosstalk
-        self.w_per_nm: FloatArray = np.linalg.inv(self._nm_per_w)
+        self.w_per_nm: FloatArray = np.linalg.inv(self._nm_per_w).astype(float)
         self._span_v = bench.heaters.span_v
         self.max_w = self._span_v.high**2 / chip.heater_ohm
         self.reach_nm = self.max_w * chip.heater_nm_per_w

@@ -1,7 +1,7 @@
 """What a recipe works with: the bench, the heaters' state, and somewhere to put progress and data."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -20,11 +20,13 @@ TIME = "Time (s)"
 
 
 class Session:
-    """``emit`` gets the topics ``progress`` (percent), ``step`` (text), ``results`` (a row), ``trace``, ``calibration``."""
+    """``emit`` gets ``progress`` (percent), ``step`` (text), ``results`` (a row), ``trace`` and ``calibration``."""
 
     def __init__(self, bench: Bench, run: RunWriter | None = None, emit: Emit = lambda topic, record: None) -> None:
         self.bench, self.chip, self.run, self.emit = bench, bench.chip, run, emit
         self.calibration: Calibration | None = None
+        self.columns: Collection[str] | None = None
+        """Those of the results table. A recipe that runs inside another procedure may have rows that do not fit it."""
         self._window = (0.0, 1.0)
         self._step = ""
         self._stage_settled = False
@@ -65,6 +67,8 @@ class Session:
             self._window = before
 
     def row(self, values: Mapping[str, float]) -> None:
+        if self.columns is not None and not all(key in self.columns for key in values):
+            return
         # pymeasure saves NumPy's own number types as NaN.
         self.emit("results", {TIME: round(self.bench_seconds, 4), **{key: float(v) for key, v in values.items()}})
 

@@ -51,8 +51,12 @@ class ResonanceSweep(CalibratedProcedure):
         session.keep_sweep("sweep", sweep)
         self._require_light(session, sweep)
         session.progress(0.9, "fitting the resonances")
-        kind = "peaks" if self._label.startswith("output") else "dips"
-        fit = fit_spectrum(sweep.wavelength_nm, sweep.port_w(self._label), kind=kind)
+        fit = fit_spectrum(
+            sweep.wavelength_nm,
+            sweep.port_w(self._label),
+            kind="peaks" if self._label.startswith("output") else "dips",
+            nominal_fsr_nm=session.chip.fsr_nm,
+        )
         for found in fit.resonances:
             row = (found.wavelength_nm, found.q_loaded, found.extinction_db)
             session.row(dict(zip(self.DATA_COLUMNS[1:], row, strict=True)))

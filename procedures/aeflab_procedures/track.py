@@ -67,6 +67,6 @@ class Track(CalibratedProcedure):
                 )
         if worst > tolerance:
             raise ToleranceError(
-                f"the error was above its tolerance of {tolerance:.2%} for up to {over_s:.0f} s, and reached {worst:.2%}. "
-                "The run's results.csv shows when. Check the stage's temperature and the fibres at those times."
+                f"the error was above its tolerance of {tolerance:.2%} for up to {over_s:.0f} s, and reached "
+                f"{worst:.2%}. The run's results.csv shows when. Check the stage and the fibres at those times."
             )

@@ -200,8 +200,8 @@ class _Aligner:
         kelvin = abs(by_nm) * 1e3 / self.chip.thermal_pm_per_k
         return ChipError(
             f"ring {ring + 1}: its heater cannot reach the probe. At the end of its range the resonance is still about "
-            f"{abs(by_nm):.2f} nm {where} {probe_nm:.3f} nm; the heater moves it to the red only, and {reach}. Choose a "
-            f"{'longer' if by_nm > 0 else 'shorter'} probe wavelength, or {'lower' if by_nm > 0 else 'raise'} the "
+            f"{abs(by_nm):.2f} nm {where} {probe_nm:.3f} nm; the heater moves it to the red only, and {reach}. "
+            f"Choose a {'longer' if by_nm > 0 else 'shorter'} probe wavelength, or {'lower' if by_nm > 0 else 'raise'} the "
             f"stage's temperature by at least {kelvin:.0f} K."
         )
 
@@ -214,8 +214,8 @@ class _Aligner:
         if light_w < max(1e-4 * expected_w, CLEAR * len(ports) * floor_w(self.chip, 0.01)):
             self.bench.check()
             raise ChipError(
-                f"no light on channel {channel + 1}: its ports read {format_power(max(light_w, 0.0))} in all, and about "
-                f"{format_power(expected_w)} was expected. Check the laser, the fibres and their coupling to the chip."
+                f"no light on channel {channel + 1}: its ports read {format_power(max(light_w, 0.0))} in all, and "
+                f"about {format_power(expected_w)} was expected. Check the laser, the fibres and their coupling to the chip."
             )
 
     def _search_output(self, channel: int) -> None:

@@ -17,6 +17,7 @@ from aeflab_procedures.steps.correcting import correct
 from aeflab_procedures.steps.line_scans import has_lines, lines_of, scan_lines
 from aeflab_procedures.steps.playing import measure_transfers, peak_outputs_w, set_control
 from aeflab_procedures.steps.shared_drive import laser_drive, with_lines_at_top
+from aeflab_procedures.steps.tuning_rates import measure_lines
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ def calibrate_ab(session: Session, aligned: Calibration, family: Family, range_l
         channels=[ChannelSetting(probe_nm=channel.probe_nm) for channel in aligned.channels],
     )
     with session.part(0.0, 0.2):
-        calibration = driving.measure_lines(session, bare)
+        calibration = measure_lines(session, bare)
     with session.part(0.2, 0.3):
         designs, limit = driving.design_columns(session, calibration, family, range_l)
     design_error = max(design.max_rel_error for design in designs)
@@ -119,6 +120,7 @@ def verify(session: Session, calibration: Calibration, tolerance: float | None =
         calibration.design_limit: design_error,
         "noise": 2 * noise,
         "laser step": step_error,
+        "hysteresis": 2 * max(float(np.max(t.hysteresis)) for t in transfers),
         "line shape": max(errors) - design_error - 3 * noise - step_error - _TOLERANCE_MARGIN / 2,
     }
     quality = Quality.model_validate(
@@ -160,12 +162,13 @@ def require_passed(calibration: Calibration) -> None:
             "light": "Use more light or a shorter range",
             "noise": "Use more light or a shorter range, and steady the fibres and the stage",
             "laser step": "Use lasers with a finer step",
+            "hysteresis": "The output depends on which way the electrodes last moved; use a smaller swing",
             "line shape": "Look for split or distorted lines with 'aeflab sweep', and lower the optical power",
         }[quality.limited_by]
         raise ToleranceError(
             f"the calibration misses its tolerance: its max relative error is {quality.max_rel_error:.2%}, and "
-            f"{quality.tolerance:.2%} is allowed. It is limited by the {quality.limited_by}. {advice}, or calibrate with "
-            "a larger tolerance."
+            f"{quality.tolerance:.2%} is allowed. It is limited by the {quality.limited_by}. {advice}, "
+            "or calibrate with a larger tolerance."
         )
 
 
@@ -188,6 +191,7 @@ def _keep(session: Session, name: str, transfers: list[Transfer]) -> None:
         control=transfers[0].control,
         transmission=np.column_stack([transfer.transmission for transfer in transfers]),
         noise=np.column_stack([transfer.noise for transfer in transfers]),
+        hysteresis=np.column_stack([transfer.hysteresis for transfer in transfers]),
     )
     for channel, transfer in enumerate(transfers, start=1):
         for level, value, error in zip(transfer.control, transfer.transmission, transfer.rel_error, strict=True):

@@ -121,4 +121,4 @@ def _ending(sums: list[float], tolerance: float, *, steady: bool, stuck: bool, l
     errors = np.array(sums[-8:]) - 1
     if np.count_nonzero(np.diff(np.sign(errors))) < 2:
         return "too slow" if steady else "unsteady"
-    return "oscillating" if np.abs(errors).mean() > 10 * tolerance else "unsteady"
+    return "oscillating" if np.abs(errors).mean() > max(10 * tolerance, 0.01) else "unsteady"

@@ -35,7 +35,10 @@ def correct(session: Session, calibration: Calibration) -> Calibration:
             transfers = measure_transfers(session, calibration, control, _BUDGET_S)
         if (error := max(transfer.max_rel_error for transfer in transfers)) < best_error:
             best, best_error = calibration, error
-        excess = [t.max_rel_error - 3 * t.noise.max() - e for t, e in zip(transfers, expected, strict=True)]
+        excess = [
+            t.max_rel_error - 3 * t.noise.max() - np.max(t.hysteresis) - e
+            for t, e in zip(transfers, expected, strict=True)
+        ]
         off = [channel for channel, value in enumerate(excess) if value > _WORTH_CORRECTING]
         if not off or number == _MOST_ROUNDS - 1:
             break

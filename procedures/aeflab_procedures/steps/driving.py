@@ -1,6 +1,6 @@
 """The a/b calibration: measure the lines, design on them, centre each swing with its heater, and set the drive."""
 
-import logging
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,17 +11,13 @@ from aeflab.arrays import FloatArray
 from aeflab.bench.config import BenchConfig
 from aeflab.errors import ChipError, InputError
 from aeflab.model.design import Design, Family
-from aeflab.records.calibration import Calibration, Line
+from aeflab.records.calibration import Calibration
 from aeflab.units import dbm_to_w
 from aeflab_procedures.session import Session
 from aeflab_procedures.steps.exposure import output_labels
-from aeflab_procedures.steps.line_scans import cascade_of, lines_of, scan_lines, scan_span_v
+from aeflab_procedures.steps.line_scans import cascade_of, line_from, lines_of, scan_lines, scan_span_v
 from aeflab_procedures.steps.playing import SETTLED, rest, set_control
 
-log = logging.getLogger(__name__)
-
-_NUDGE = 0.4  # half-widths that the probe moves each way, to measure pm/V
-_HEATER_SPREAD = 0.07  # assumed
 _PLACED = 0.3  # of the voltage that a swing leaves free on each side
 _MOST_MOVES = 8
 _REPEATS = 3
@@ -39,44 +35,6 @@ def nominal_design(config: BenchConfig, family: Family, range_l: float) -> Desig
     swing = np.inf if chip.topology == "shared" else SPAN_USED * span
     finesse = chip.fsr_nm / (2 * chip.half_width_nm)
     return readable_design(family, range_l, np.full(rings, swing), np.full(rings, finesse), light)[0]
-
-
-def measure_lines(session: Session, aligned: Calibration) -> Calibration:
-    """Each ring's line in volts, and its pm/V with the sign."""
-    session.progress(0.0, "scanning the electrodes")
-    # The lasers of a WDM bench take many seconds to retune, and the heaters do not.
-    measure = _against_heaters if session.chip.topology == "wdm" else _against_laser
-    fits, pm_per_v, spreads = measure(session, aligned)
-    rows = zip(fits, pm_per_v.tolist(), (np.abs(pm_per_v) * spreads).tolist(), strict=True)
-    return aligned.with_rings(line=[_line(fit, slope, sd, session.chip.fsr_nm) for fit, slope, sd in rows])
-
-
-def _against_laser(session: Session, aligned: Calibration) -> tuple[list[LineFit], FloatArray, FloatArray]:
-    """The lines, pm/V from a small step of the probe each way, and its relative uncertainty."""
-    light, chip = session.bench.light, session.chip
-    nudge_nm, scans = round(max(_NUDGE * chip.half_width_nm, 1e-4), 4), []
-    for step_nm in (nudge_nm, -nudge_nm, 0.0):
-        light.tune(aligned.wavelengths_nm(0.0) + step_nm)
-        scans.append(scan_lines(session, aligned, keep="lines-aligned" if step_nm == 0 else ""))
-    above, below = (np.array([(fit.centre, fit.centre_sd) for fit in fits]).T for fits in scans[:2])
-    travel_v = above[0] - below[0]
-    rounding_nm = max(light.laser(channel.laser).wavelength_span_nm.step for channel in chip.channels) / 6**0.5
-    spreads = np.hypot(np.hypot(above[1], below[1]) / travel_v, rounding_nm / (2 * nudge_nm))
-    return scans[2], 2e3 * nudge_nm / travel_v, spreads
-
-
-def _against_heaters(session: Session, aligned: Calibration) -> tuple[list[LineFit], FloatArray, FloatArray]:
-    """The same from a step of the heaters, which is only as good as their nominal efficiency."""
-    heating, rings = session.heating, range(len(aligned.rings))
-    start_nm, (down_nm, up_nm) = heating.shifts_nm, heating.room_nm(heating.shifts_nm)
-    heating.shift_to(start_nm + session.chip.half_width_nm * np.where(up_nm > down_nm, 1.0, -1.0))
-    nudged = scan_lines(session, aligned)
-    shift_nm = np.array([heating.shift_now_nm(ring) for ring in rings]) - start_nm
-    heating.set(aligned.heaters_v)
-    heating.settle(_NUDGE * session.chip.half_width_nm / 20)
-    fits = scan_lines(session, aligned, keep="lines-aligned")
-    travel_v = np.array([fit.centre - other.centre for fit, other in zip(fits, nudged, strict=True)])
-    return fits, 1e3 * shift_nm / travel_v, np.full(len(fits), _HEATER_SPREAD)
 
 
 def design_columns(
@@ -143,18 +101,28 @@ def steer(session: Session, wanted: Calibration, centres_v: FloatArray) -> Calib
         raise ChipError(
             f"ring {ring + 1}: its heater cannot centre its swing; the ring stays "
             f"{abs((centres_v - wanted_v)[ring] * pm_per_v[ring]):.1f} pm off, with the heater at "
-            f"{heating.levels_v[ring]:.2f} V. If that is a limit, choose another probe wavelength or stage temperature. "
+            f"{heating.levels_v[ring]:.2f} V. If that is a limit, choose another probe wavelength or temperature. "
             "Otherwise its heater and electrode are not on the same ring: run 'aeflab doctor --wiring'."
         )
     session.progress(0.8, "measuring the final lines")
     rest(bench, wanted)
     heating.settle(SETTLED * chip.half_width_nm)
-    # Far down its flank a WDM ring passes little more than its neighbours, which would pass for a wider line.
-    lone, repeats = chip.topology != "wdm", []
-    for repeat in range(_REPEATS - (len(chip.columns) > 1)):
+    # Far down its flank a ring may not keep the line that it has near its peak: a WDM ring passes little more than its
+    # neighbours there, and a real line is seldom perfect. Then the width stays as it was, and the correction follows.
+    if chip.topology != "wdm":
+        with contextlib.suppress(ChipError):
+            refitted = _final_lines(session, wanted, free_width=True)
+            if (free_v(session, refitted) > _PLACED * free_v(session, wanted)).all():
+                return refitted
+    return _final_lines(session, wanted, free_width=False)
+
+
+def _final_lines(session: Session, wanted: Calibration, *, free_width: bool) -> Calibration:
+    bench, repeats = session.bench, []
+    for repeat in range(_REPEATS - (len(session.chip.columns) > 1)):
         bench.wait(_BETWEEN_REPEATS_S if repeat else 0.0)
         set_control(bench, wanted, wanted.top)
-        repeats.append(scan_lines(session, wanted, free_width=lone, keep="lines" if repeat == 0 else ""))
+        repeats.append(scan_lines(session, wanted, free_width=free_width, keep="lines" if repeat == 0 else ""))
         rest(bench, wanted)
     return follow(session, wanted, [mean_line(fits) for fits in zip(*repeats, strict=True)])
 
@@ -164,7 +132,7 @@ def follow(session: Session, calibration: Calibration, fits: Sequence[LineFit]) 
     lines, bias_v, gain_v = [], [], []
     for ring, old, fit in zip(calibration.rings, lines_of(calibration), fits, strict=True):
         stretch = old.half_widths_per_v / fit.steepness
-        new = _line(fit, old.pm_per_v, old.pm_per_v_sd, session.chip.fsr_nm)
+        new = line_from(fit, old.pm_per_v, old.pm_per_v_sd, session.chip.fsr_nm)
         lines.append(new if fit.steepness_sd else old.model_copy(update={"centre_v": fit.centre}))
         bias_v.append(fit.centre + (ring.bias_v - old.centre_v) * stretch)
         gain_v.append(ring.gain_v * stretch)
@@ -205,16 +173,3 @@ def with_detunings(calibration: Calibration) -> Calibration:
 
 def predicted_error(session: Session, calibration: Calibration) -> float:
     return max(cascade_of(calibration, column).max_rel_error() for column in session.chip.columns)
-
-
-def _line(fit: LineFit, pm_per_v: float, pm_per_v_sd: float, fsr_nm: float) -> Line:
-    return Line(
-        centre_v=fit.centre,
-        centre_sd_v=fit.centre_sd,
-        half_widths_per_v=fit.steepness,
-        half_widths_per_v_sd=fit.steepness_sd,
-        pm_per_v=pm_per_v,
-        pm_per_v_sd=pm_per_v_sd,
-        finesse=max(1e3 * fsr_nm * fit.steepness / (2 * abs(pm_per_v)), 1.01),
-        correlation=fit.correlation,
-    )

@@ -32,6 +32,19 @@ def has_lines(calibration: Calibration) -> bool:
     return all(ring.line is not None for ring in calibration.rings)
 
 
+def line_from(fit: LineFit, pm_per_v: float, pm_per_v_sd: float, fsr_nm: float) -> Line:
+    return Line(
+        centre_v=fit.centre,
+        centre_sd_v=fit.centre_sd,
+        half_widths_per_v=fit.steepness,
+        half_widths_per_v_sd=fit.steepness_sd,
+        pm_per_v=pm_per_v,
+        pm_per_v_sd=pm_per_v_sd,
+        finesse=max(1e3 * fsr_nm * fit.steepness / (2 * abs(pm_per_v)), 1.01),
+        correlation=fit.correlation,
+    )
+
+
 def cascade_of(calibration: Calibration, column: Sequence[int]) -> Cascade:
     lines, rings = lines_of(calibration), calibration.rings
     values = [
@@ -125,6 +138,6 @@ def _fit(
     if not fit.misfit < _WORST_MISFIT or not 0.02 < fit.steepness / nominal[1] < 50:
         raise ChipError(
             f"ring {ring + 1}: the scan of its electrode does not look like a resonance (misfit {fit.misfit:.0%}). "
-            "Check that the light is steady and the ring aligned, and look at its line with 'aeflab sweep'."
+            "Check that the light is steady, run 'aeflab doctor --wiring', and look at the line with 'aeflab sweep'."
         )
     return fit

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aeflab.analysis.transfer import Transfer, mean_and_noise
+from aeflab.analysis.transfer import Transfer, from_rounds
 from aeflab.arrays import FloatArray
 from aeflab.bench.station import Bench
 from aeflab.errors import ChipError
@@ -91,7 +91,7 @@ def measure_transfers(
 ) -> list[Transfer]:
     """Each channel's transfer at rising control levels, in about ``budget_s`` of averaging or less.
 
-    The levels are passed up and down in turn, so that a drift of the coupling or the temperature does not tilt the curve.
+    The levels are passed up and down in turn, so that a drift does not tilt the curve, and hysteresis shows.
     """
     bench, top, channels = session.bench, calibration.top, len(calibration.channels)
     peaks_w = peak_outputs_w(bench, calibration)
@@ -107,13 +107,11 @@ def measure_transfers(
         session.progress((number + 1) / _ROUNDS)
     rest(bench, calibration)
     bench.check()
-    transfers = []
-    for channel in range(channels):
-        mean_w, noise = mean_and_noise(rounds_w[:, :, channel], groups)
-        if mean_w.min() <= 0:
-            raise _too_dark(bench, channel, f"I = {control[np.argmin(mean_w)]:.2f}", 0.0)
-        transfers.append(Transfer(top, control, mean_w / dbm_to_w(calibration.power_dbm), noise))
-    return transfers
+    if (mean_w := rounds_w.mean(axis=0)).min() <= 0:
+        level, channel = np.unravel_index(np.argmin(mean_w), mean_w.shape)
+        raise _too_dark(bench, int(channel), f"I = {control[level]:.2f}", 0.0)
+    shares = rounds_w / dbm_to_w(calibration.power_dbm)
+    return [from_rounds(top, control, shares[:, :, channel], groups) for channel in range(channels)]
 
 
 def _exposures(
@@ -135,6 +133,6 @@ def _exposures(
 def _too_dark(bench: Bench, channel: int, where: str, power_w: float) -> ChipError:
     bench.check()
     return ChipError(
-        f"no light on channel {channel + 1} at {where}: the output is {format_power(max(power_w, 0.0))}, which the meter "
-        "cannot tell from its noise. Check the fibre coupling; if that is good, the rings have moved, so calibrate again."
+        f"no light on channel {channel + 1} at {where}: the output is {format_power(max(power_w, 0.0))}, which is "
+        "lost in the meter's noise. Check the fibre coupling; if that is good, the rings have moved: calibrate again."
     )

@@ -51,7 +51,7 @@ def find_again(session: Session, calibration: Calibration) -> Calibration:
         return calibration
     try:
         set_control(session.bench, calibration, calibration.top)
-        fits = scan_lines(session, calibration)
+        fits = scan_lines(session, calibration, free_width=False)
         steered = driving.steer(session, _recentred(session, calibration), np.array([fit.centre for fit in fits]))
     except ChipError as error:
         log.warning("The rings are lost, so aligning them again: %s", error)

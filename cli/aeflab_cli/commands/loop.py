@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from aeflab.errors import InputError
-from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, show, table
+from aeflab_cli.console import DEFAULT_OUT, MODEL_PANEL, JsonOption, OutOption, PlotOption, show, table
 from aeflab_cli.designing import percent, save_plot
 
 if TYPE_CHECKING:
@@ -25,18 +25,29 @@ def command(
     tau_ns: Annotated[float | None, typer.Option("--tau-ns", help="The actuator's tau, to screen its latency.")] = None,
     duration: Annotated[float, typer.Option("--duration", help="Of a run, in tau. The last step is at 9.")] = 14.0,
     seed: Annotated[int, typer.Option("--seed", help="Of the noise on the sum.")] = 0,
+    bench: Annotated[str | None, typer.Option("--bench", help="Measure this bench's loop, not the model's.")] = None,
+    calibration: Annotated[
+        Path | None, typer.Option("--calibration", metavar="FILE", help="Measure through the calibrated chip.")
+    ] = None,
+    out: OutOption = DEFAULT_OUT,
     plot: PlotOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Analyse the delayed PI loop that normalises the softmax: step response, margins, latency and stability maps.
 
     Times are in the actuator's time constant, tau. With no flags it runs the paper's three cases.
+    With --bench it measures that bench's lag and delay, proposes gains, and records a step response.
 
     Example: aeflab loop --kp 0.55 --ki 0.8 --delay 0.2
     """
     from aeflab.model.loop import DURATION, PAPER_CASES
     from aeflab.model.margins import suggest_gains
 
+    if bench is not None or calibration is not None:
+        if (delay, maps, tau_ns, seed) != (None, False, None, 0):
+            raise InputError("a bench has its own delay and noise. Leave out --delay, --map, --tau-ns and --seed.")
+        _study(bench, out, plot, as_json, kp=kp, ki=ki, duration=duration, calibration=calibration)
+        return
     if maps:
         if (kp, ki, tau_ns, duration) != (None, None, None, DURATION):
             raise InputError(
@@ -53,6 +64,19 @@ def command(
         kp, ki = suggest_gains(delay) if kp is None or ki is None else (kp, ki)
         result, text = _one_loop((kp, ki, delay), duration, seed, tau_ns, plot)
     show(result, text, as_json=as_json)
+
+
+def _study(bench: str | None, out: Path, plot: Path | None, as_json: bool, **settings: float | Path | None) -> None:
+    from aeflab.reports.loop_study import study_figure, study_rows
+    from aeflab_cli.jobs import perform
+    from aeflab_procedures import LoopStudy
+
+    if -1 in (settings["kp"], settings["ki"]):
+        raise InputError("a gain cannot be negative. Leave out --kp and --ki for the proposed gains.")
+    job = perform(LoopStudy(**settings), bench, out)
+    result = {**job.result, "plot": save_plot(study_figure(job.run), plot or job.run.path / "plot.png")}
+    text = f"{table(('The loop on the bench', ''), study_rows(result))}\nThe run is in {job.run.path}"
+    show(result, text, as_json=as_json, failure=job.failure)
 
 
 def _label(case: _Case) -> str:

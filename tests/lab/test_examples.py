@@ -1,0 +1,59 @@
+"""Everything under examples/ runs as its reader would run it, and our own procedure tests run on a served bench."""
+
+import importlib.util
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from support.peers import eventually
+
+ROOT = Path(__file__).resolve().parents[2]
+EXAMPLES = ROOT / "examples"
+PYTEST = ("-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp=scratch")
+SOURCES = sorted(EXAMPLES.rglob("*.py"))
+SCRIPTS = [path for path in SOURCES if '__name__ == "__main__"' in path.read_text(encoding="utf-8")]
+TESTS = [path for path in SOURCES if path.name.startswith("test_")]
+
+
+def python(folder, *arguments):
+    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_no_example_is_left_out():
+    # The package of drivers has tests of its own, with the drivers'.
+    assert {path for path in SOURCES if "lab-drivers" not in path.parts} == {*SCRIPTS, *TESTS}
+
+
+@pytest.mark.parametrize("script", [s for s in SCRIPTS if s.stem != "attention_layer"], ids=lambda path: path.stem)
+def test_an_example_script_runs_and_prints_its_result(script, tmp_path):
+    assert re.search(r"\d", python(tmp_path, script))
+
+
+@pytest.mark.parametrize("tests", TESTS, ids=lambda path: path.stem)
+def test_an_examples_tests_all_pass(tests, tmp_path):
+    assert re.search(r"^\d+ passed in", python(tmp_path, *PYTEST, tests), re.MULTILINE)
+
+
+@pytest.mark.skipif(not all(map(importlib.util.find_spec, ("torch", "transformers"))), reason="needs the torch extra")
+def test_the_chip_in_an_attention_layer_hardly_moves_the_perplexity(tmp_path):
+    printed = python(tmp_path, EXAMPLES / "attention_layer.py", "--tokens", "10")
+    assert printed.startswith("120 rows")  # 12 heads
+    assert 0 < float(re.search(r"worst (\S+)%", printed)[1]) < 1
+    assert abs(float(re.search(r"change of (\S+)%", printed)[1])) < 1
+
+
+def test_our_procedure_tests_pass_against_the_serve_command(tmp_path):
+    serve = ["-m", "aeflab_cli", "serve", "--bench", "sim:high-q,seed=2", "--write-bench", "served.yaml"]
+    with subprocess.Popen([sys.executable, *serve, "--speed", "50"], cwd=tmp_path, stdout=subprocess.DEVNULL) as server:
+        try:
+            eventually(lambda: (tmp_path / "served.yaml").exists() or server.poll() is not None, 120)
+            chain = ROOT / "tests" / "procedures" / "test_chain.py"
+            printed = python(tmp_path, *PYTEST, "--aeflab-bench=served.yaml", chain, "-k", "sweep or softmax")
+        finally:
+            server.terminate()
+    assert re.search(r"^2 passed", printed, re.MULTILINE)

@@ -1,10 +1,20 @@
 """The content of a bench file."""
 
+import os
 import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    field_validator,
+    model_validator,
+)
 
 from aeflab.bench.roles import Option
 
@@ -24,7 +34,12 @@ def _number_as_text(value: object) -> object:
     return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
+def _lower_case(value: object) -> object:
+    return value.lower() if isinstance(value, str) else value
+
+
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
+Whole = Annotated[int, BeforeValidator(_not_a_switch)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Name = Annotated[str, BeforeValidator(_number_as_text), Field(min_length=1, max_length=200)]
@@ -62,11 +77,27 @@ PortField = Annotated[Port, PlainValidator(Port.parse), PlainSerializer(str)]
 class InstrumentConfig(Section):
     driver: Name
     resource: Name
-    baud_rate: int | None = Field(None, gt=0)
+    baud_rate: Whole | None = Field(None, gt=0)
     timeout_s: Positive = Field(3.0, le=600)
     triggers_meters: bool = False
     """Whether its trigger output is cabled to every meter. Without that, sweeps and scans go step by step."""
     options: dict[str, Option] = {}
+
+    @field_validator("resource")
+    @classmethod
+    def _plainly_typed(cls, resource: str) -> str:
+        if not (resource.isascii() and resource.isprintable()):
+            raise ValueError("should be plain ASCII. Type it again, with straight quotes")
+        return resource.strip()
+
+    @property
+    def address(self) -> str:
+        """The resource in a form that is the same for the usual spellings of one instrument."""
+        text = self.resource
+        if device := re.fullmatch(r"(?i:ASRL)?(/.+?)(?i:::INSTR)?", text):
+            text = f"asrl{os.path.realpath(device[1])}"
+        text = re.sub(r"^(tcpip|gpib|usb)0::", r"\1::", text.lower()).replace("::localhost::", "::127.0.0.1::")
+        return re.sub(r"^(asrl)?com(?=\d)", "asrl", text).removesuffix("::instr").removesuffix("::inst0")
 
 
 class RingConfig(Section):
@@ -74,7 +105,7 @@ class RingConfig(Section):
     heater: PortField
     monitor: PortField | None = None
     """The meter on the through port of this ring's stage. The rings of one WDM stage share it."""
-    channel: int = Field(1, ge=1)
+    channel: Whole = Field(1, ge=1)
     """The optical channel whose light it drops. The rings of a channel are listed in the order the light meets them."""
 
 
@@ -101,7 +132,7 @@ class ChipConfig(Section):
     """The wiring, and nominal values. Procedures start from those, and measure what they depend on."""
 
     name: Name
-    topology: Topology = "single"
+    topology: Annotated[Topology, BeforeValidator(_lower_case)] = "single"
     resonance_nm: Positive = 1550.0
     fsr_nm: Positive
     q_loaded: Positive
@@ -170,7 +201,7 @@ class Limits(Section):
     heater_max_v: Positive
     heater_max_w: Positive
     heater_slew_v_per_s: Positive
-    max_step_v: Positive = 1.0
+    max_step_v: Number = Field(1.0, ge=1e-3)
     """The largest single step of a source that cannot ramp by itself."""
     laser_max_dbm: Number
     temperature_min_c: Number

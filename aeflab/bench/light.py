@@ -107,7 +107,8 @@ class Light:
             self._send("power_dbm", dict.fromkeys(self._lasers, power_dbm))
             return
         laser_dbm = min(self.highest_dbm(port) for port in self._lasers)
-        self._send("attenuation_db", dict.fromkeys(self._attenuators, laser_dbm - power_dbm))
+        # Rounded, since the subtraction alone can end a hair outside the attenuator's range.
+        self._send("attenuation_db", dict.fromkeys(self._attenuators, round(laser_dbm - power_dbm, 9)))
         self._send("power_dbm", dict.fromkeys(self._lasers, laser_dbm))
 
     def highest_dbm(self, port: Port) -> float:
@@ -116,6 +117,8 @@ class Light:
     def on(self, channels: Collection[int] | None = None) -> None:
         """Light these channels, or all. Others go dark unless they share their switch with one that is lit."""
         chip = self._rack.config.chip
+        if channels is not None and (unknown := set(channels) - set(range(len(self._lasers)))):
+            raise InputError(f"there is no channel {unknown.pop()}; the chip has {len(self._lasers)}, counted from 0.")
         self.set_power_dbm(self.power_dbm)
         switches = self._attenuators or self._lasers
         wanted = {port for index, port in enumerate(switches) if channels is None or index in channels}

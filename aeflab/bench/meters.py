@@ -10,7 +10,7 @@ from aeflab.arrays import FloatArray
 from aeflab.bench.config import Port
 from aeflab.bench.rack import Rack, by_instrument
 from aeflab.bench.roles import LoggingMeter, MeterSettings, PowerMeter
-from aeflab.errors import InputError, InstrumentError
+from aeflab.errors import InstrumentError, LimitError
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +48,16 @@ class Meters:
     def longest_averaging_s(self, ports: Sequence[Port]) -> float:
         return min(self.meter(port.instrument).averaging_span_s.high for port in ports)
 
+    def check(self, exposure: Exposure) -> None:
+        longest_s = self.longest_averaging_s(exposure.ports)
+        if not 0 < exposure.averaging_s <= longest_s:
+            raise LimitError(
+                f"the averaging time should be above 0 and at most {longest_s:g} s, not {exposure.averaging_s:g}."
+            )
+        for scale_w in exposure.full_scale_w or ():
+            if not 0 < scale_w < np.inf:
+                raise LimitError(f"the full scale should be a power above 0 W, not {scale_w:g}.")
+
     def read_w(self, exposure: Exposure) -> FloatArray:
         """One reading of each port."""
         grouped = by_instrument(exposure.ports)
@@ -84,7 +94,7 @@ class Meters:
                 readings = measure(replace(exposure, full_scale_w=tuple(scales.tolist())))
             else:
                 readings = measure(exposure)
-            over = ~np.isfinite(np.atleast_2d(readings)).all(axis=0)
+            over[:] = ~np.isfinite(np.atleast_2d(readings)).all(axis=0)
             if not over.any():
                 return readings
             port = exposure.ports[int(np.argmax(over))]
@@ -98,8 +108,6 @@ class Meters:
         return self._rack.get(name, LoggingMeter)  # type: ignore[type-abstract]
 
     def _configure(self, exposure: Exposure) -> None:
-        if not (0 < exposure.averaging_s < np.inf):
-            raise InputError(f"the averaging time should be above 0 s, not {exposure.averaging_s:g}.")
         settings: dict[str, dict[int, MeterSettings]] = {}
         for index, port in enumerate(exposure.ports):
             settings.setdefault(port.instrument, {})[port.channel] = MeterSettings(

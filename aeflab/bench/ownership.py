@@ -4,7 +4,6 @@ import contextlib
 import getpass
 import hashlib
 import os
-import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -25,7 +24,7 @@ def owning(config: BenchConfig) -> Iterator[None]:
     """Lock every resource, so that two bench files which share an instrument exclude each other too."""
     folder = _lock_folder()
     with contextlib.ExitStack() as locks:
-        for key, name in sorted((_key(entry.resource), name) for name, entry in config.instruments.items()):
+        for key, name in sorted((_key(entry.address), name) for name, entry in config.instruments.items()):
             note = folder / f"{key}.owner"
             lock = FileLock(folder / f"{key}.lock", timeout=0, mode=_EVERYONE, thread_local=False)
             try:
@@ -41,19 +40,17 @@ def owning(config: BenchConfig) -> Iterator[None]:
 
 def _lock_folder() -> Path:
     """A folder that all users of this PC share."""
-    windows = sys.platform == "win32"
-    folder = Path(platformdirs.site_data_dir() if windows else tempfile.gettempdir()) / "aeflab-locks"
+    # Not TMPDIR, which differs between users and between a terminal and a scheduled job.
+    shared = platformdirs.site_data_dir() if sys.platform == "win32" else "/tmp"
+    folder = Path(shared if os.access(shared, os.W_OK) else tempfile.gettempdir()) / "aeflab-locks"
     if not folder.is_dir():
         folder.mkdir(parents=True, exist_ok=True)
         folder.chmod(0o777)
     return folder
 
 
-def _key(resource: str) -> str:
-    """The same for the usual spellings of one address."""
-    text = re.sub(r"^(tcpip|gpib|usb)0::", r"\1::", resource.strip().lower()).replace("localhost", "127.0.0.1")
-    text = re.sub(r"^(asrl)?com(?=\d)", "asrl", text).removesuffix("::instr").removesuffix("::inst0")
-    return hashlib.sha256(text.encode()).hexdigest()[:24]
+def _key(address: str) -> str:
+    return hashlib.sha256(address.encode(errors="replace")).hexdigest()[:24]
 
 
 def _sign(note: Path) -> None:

@@ -14,9 +14,11 @@ from aeflab.bench.registry import find_driver
 from aeflab.bench.roles import Identity, Instrument, Link
 from aeflab.bench.signals import signals_deferred
 from aeflab.bench.wiring import uses
-from aeflab.errors import InstrumentError, StateLostError
+from aeflab.errors import InputError, InstrumentError, StateLostError
 
 log = logging.getLogger(__name__)
+# A fault that lasts ends in an exception, which says it once. Those that pass go to a run's log.
+logging.getLogger("aeflab").addHandler(logging.NullHandler())
 
 ATTEMPTS = 3
 _PAUSE_S = 0.2
@@ -34,6 +36,7 @@ class Rack:
         self.instruments: dict[str, Instrument] = {}
         self.identities: dict[str, Identity] = {}
         self.states: dict[str, State] = {}
+        self.closed = False
         self._locks = {name: threading.RLock() for name in config.instruments}
         self.route_through(backend)
 
@@ -59,18 +62,33 @@ class Rack:
                 failures[name] = error
         return failures
 
+    def answers(self, name: str) -> bool:
+        try:
+            self.call(name, lambda: None, attempts=1)
+        except InstrumentError:
+            return False
+        return True
+
     def missing_channels(self) -> list[str]:
         """A message for each channel that the bench file names and its connected instrument lacks."""
         problems = []
         for use in uses(self.config.chip):
-            name, known = use.port.instrument, self.instruments[use.port.instrument].channels
-            if name in self.identities and use.port.channel not in known:
+            name = use.port.instrument
+            if name in self.identities and use.port.channel not in (known := self.instruments[name].channels):
                 listed = f"{known[0]} to {known[-1]}" if len(known) > 4 else ", ".join(map(str, known))
                 problems.append(f"{use.label} is {use.port}, but {name} has channels {listed}. Correct the bench file.")
         return problems
 
     def real_instruments(self) -> list[str]:
         return [name for name, identity in self.identities.items() if not identity.is_emulator]
+
+    def clock_problem(self) -> str | None:
+        if self.clock.speed == 1 or not (real := self.real_instruments()):
+            return None
+        return (
+            f"clock_speed is {self.clock.speed:g}, but these are not emulators: {', '.join(real)}. "
+            "A fast clock would shorten real ramps. Remove clock_speed from the bench file."
+        )
 
     def get(self, name: str, role: type[_Role]) -> _Role:
         instrument = self.instruments[name]
@@ -95,6 +113,7 @@ class Rack:
         return self._attempt(ordered, action)
 
     def close(self) -> None:
+        self.closed = True
         for name, instrument in self.instruments.items():
             # A driver's farewell comes after the end of any recording.
             with self._locks[name], suppress(DepartedError):
@@ -109,6 +128,8 @@ class Rack:
             try:
                 # Checked under the lock, so that nothing can move after another thread has made the bench safe.
                 self.clock.raise_if_stopped()
+                if self.closed:
+                    raise InputError("this bench is closed, and may have another owner by now. Open it again.")
                 for name in names:
                     self._make_ready(name)
                 return action()

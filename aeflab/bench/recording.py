@@ -4,6 +4,7 @@ The first line is a header with the format and the bench file. Each later one is
 """
 
 import base64
+import io
 import json
 import math
 import threading
@@ -45,11 +46,11 @@ class Event:
 
 
 class Recorder(Backend):
-    """Another backend, with all that passes through it written to a new file."""
+    """Another backend, with all that passes through it written down: in memory at first, and then in a new file."""
 
-    def __init__(self, inner: Backend, path: Path) -> None:
+    def __init__(self, inner: Backend) -> None:
         super().__init__(inner.config)
-        self.path = path
+        self.path: Path | None = None
         self.clock = _RecordedClock(inner.clock, self)
         self._inner = inner
         self._names = {entry.resource: name for name, entry in self.config.instruments.items()}
@@ -59,11 +60,18 @@ class Recorder(Backend):
         self._failure: OSError | None = None
         bench = self.config.model_dump(mode="json", exclude_none=True)
         header = {"kind": _MARK, "format": FORMAT_VERSION, "version": __version__, "bench": bench}
-        try:
-            self._file: BinaryIO | None = path.open("xb")
-        except FileExistsError:
-            raise InputError(f"{path} exists, and a recording never replaces a file. Choose another name.") from None
-        self._put(header, flush=True)
+        self._file: BinaryIO | None = io.BytesIO()
+        self._put(header, flush=False)
+
+    def keep_in(self, path: Path) -> None:
+        with self._lock:
+            held = self._file
+            assert isinstance(held, io.BytesIO)
+            try:
+                self._file, self.path = path.open("xb"), path
+            except FileExistsError:
+                raise InputError(f"{path} exists, and a recording never replaces a file. Choose another.") from None
+            self._write(held.getvalue(), flush=True)
 
     def open(self, resource: str, settings: LineSettings) -> Connection:
         name = self._names.get(resource, resource)
@@ -73,6 +81,7 @@ class Recorder(Backend):
     def close(self) -> None:
         """End the recording. The connections stay open, and the other backend is left to its owner."""
         with self._lock:
+            self._write(b"", flush=True)
             file, self._file = self._file, None
             if file is not None:
                 file.close()
@@ -107,12 +116,16 @@ class Recorder(Backend):
         self.note("timeout" if isinstance(error, LinkTimeoutError) else "failure", instrument, str(error))
 
     def _put(self, value: object, *, flush: bool) -> None:
+        if self._file is not None:
+            self._write(json.dumps(value, separators=(",", ":")).encode("ascii") + b"\n", flush=flush)
+
+    def _write(self, data: bytes, *, flush: bool) -> None:
         with self._lock:
             if (file := self._file) is None:
                 return
             self._chances = 0
             try:
-                file.write(json.dumps(value, separators=(",", ":")).encode("ascii") + b"\n")
+                file.write(data)
                 if flush:
                     file.flush()
             except OSError as error:

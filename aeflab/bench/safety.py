@@ -2,19 +2,26 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from aeflab.bench.rack import ATTEMPTS, Rack, by_instrument
+from aeflab.bench.config import Port
+from aeflab.bench.rack import Rack, by_instrument
 from aeflab.bench.recording import DepartedError
-from aeflab.bench.roles import Attenuator, Laser, ListSource, LoggingMeter, SweptLaser
+from aeflab.bench.roles import Attenuator, Laser, LoggingMeter, SweptLaser
 from aeflab.bench.signals import signals_deferred
 from aeflab.bench.sources import Bank
 from aeflab.bench.wiring import uses
-from aeflab.errors import InstrumentError, UnsafeError
+from aeflab.errors import InputError, InstrumentError, UnsafeError
 
 log = logging.getLogger(__name__)
+
+# Before each round of tries. An instrument that has just restarted needs a moment.
+_PAUSES_S = (0.0, 0.0, 0.5, 1.5)
+
+_NOT_SAFE = "NOT SAFE. See to these by hand, then run 'aeflab safe':"
 
 _Step = tuple[str, Callable[[], None]]
 
@@ -28,7 +35,9 @@ def make_safe(rack: Rack, banks: Sequence[Bank]) -> None:
     with signals_deferred(), rack.clock.shielded():
         steps = list(_steps(rack, banks))
         failures: list[tuple[_Step, Exception]] = []
-        for _ in range(ATTEMPTS + 1):
+        for pause_s in _PAUSES_S:
+            if steps:
+                rack.clock.sleep(pause_s)
             failures = [(step, error) for step in steps if (error := _try(*step)) is not None]
             steps = [step for step, _ in failures]
         for name, instrument in rack.instruments.items():
@@ -37,9 +46,12 @@ def make_safe(rack: Rack, banks: Sequence[Bank]) -> None:
     if departure := next((error for _, error in failures if isinstance(error, DepartedError)), None):
         raise departure
     if failures:
-        lines = [f"  {what}: {error}" for (what, _), error in failures]
-        raise UnsafeError("\n".join(["NOT SAFE. See to these by hand, then run 'aeflab safe':", *lines]))
+        raise unsafe_error([f"{what}: {error}" for (what, _), error in failures])
     log.info("The bench is safe.")
+
+
+def unsafe_error(causes: Sequence[str]) -> UnsafeError:
+    return UnsafeError("\n  ".join([_NOT_SAFE, *causes]))
 
 
 def _try(what: str, action: Callable[[], None]) -> Exception | None:
@@ -59,7 +71,8 @@ def _steps(rack: Rack, banks: Sequence[Bank]) -> Iterator[_Step]:
             darken = partial(_darken, instrument, lights.get(name))
             yield f"the light of {name}", partial(rack.call, name, darken, attempts=1)
     for bank in banks:
-        yield f"the {bank.group.purpose}s on {bank.name}", partial(_zero, rack, bank)
+        zero = partial(_zero, rack, bank)
+        yield f"the {bank.group.purpose}s on {bank.name}", partial(rack.call, bank.name, zero, attempts=1)
 
 
 def _darken(instrument: Laser | Attenuator, channels: list[int] | None) -> None:
@@ -75,18 +88,23 @@ def _darken(instrument: Laser | Attenuator, channels: list[int] | None) -> None:
 
 
 def _zero(rack: Rack, bank: Bank) -> None:
-    def halt() -> None:
+    """A channel that the bench file names in error must not keep the others live."""
+    present = tuple(Port(bank.name, channel) for channel in bank.channels if channel in bank.source.channels)
+    if len(present) == len(bank.channels):
+        _ramp_down(bank)
+        return
+    if present:
+        _ramp_down(Bank(rack, bank.name, replace(bank.group, ports=present)))
+    missing = sorted(set(bank.channels) - set(bank.source.channels))
+    raise InputError(f"{bank.name} has no channel {missing[0]}. Correct the bench file.")
+
+
+def _ramp_down(bank: Bank) -> None:
+    # With its levels unknown, a bank asks for them and stops any list before it moves.
+    bank.levels_v = None
+    bank.start_move(np.zeros(len(bank.channels)), attempts=1)
+    bank.finish_move(attempts=1)
+    worst_v = float(np.abs(bank.read_back_v(attempts=1)).max())
+    if not worst_v <= bank.source.readback_tolerance_v:
         bank.levels_v = None
-        if isinstance(bank.source, ListSource):
-            bank.source.stop_lists(bank.channels)
-
-    def ramp_down() -> None:
-        halt()
-        bank.start_move(np.zeros(len(bank.channels)), attempts=1)
-        bank.finish_move(attempts=1)
-        worst_v = float(np.abs(bank.read_back_v(attempts=1)).max())
-        if worst_v > bank.source.readback_tolerance_v:
-            bank.levels_v = None
-            raise InstrumentError(f"{bank.name}: an output still reads {worst_v:.3f} V.")
-
-    rack.call(bank.name, ramp_down, attempts=1)
+        raise InstrumentError(f"{bank.name}: an output still reads {worst_v:.3f} V.")

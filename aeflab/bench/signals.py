@@ -46,11 +46,23 @@ def signals_deferred() -> _Deferral:
 def watch(bench: Stoppable) -> None:
     """Stop ``bench`` on a signal. Python lets only the main thread install the handlers."""
     _watched.append(bench)
-    if _previous or threading.current_thread() is not threading.main_thread():
+    _install(over_others=len(_watched) == 1)
+
+
+def stand_by() -> None:
+    """Be ready for a bench that another thread opens. While none is open, signals act as they did before."""
+    _install(over_others=False)
+
+
+def _install(*, over_others: bool) -> None:
+    if threading.current_thread() is not threading.main_thread():
         return
     for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
+        handler = signal.getsignal(number)
         # A run started under nohup is meant to outlive its terminal.
-        if not (number.name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):
+        if handler is _handle or (number.name == "SIGHUP" and handler is signal.SIG_IGN):
+            continue
+        if over_others or handler in (signal.SIG_DFL, signal.default_int_handler):
             _previous[number] = signal.signal(number, _handle)
     _watch_console()
 
@@ -70,14 +82,27 @@ def rearm() -> None:
     _deferral.interrupted = False
 
 
-def _handle(number: int, _frame: FrameType | None) -> None:
+def _handle(number: int, frame: FrameType | None) -> None:
+    if not _watched:
+        _deferral.interrupted = False
+        _pass_on(signal.Signals(number), frame)
+        return
     reason = CTRL_C if number == signal.SIGINT else signal.Signals(number).name
     for bench in _watched:
         bench.request_stop(reason)
     # Only the first signal raises: a second would land in the clean-up that the first set off.
-    if not _watched or not (_deferral.depth or _deferral.interrupted):
+    if not (_deferral.depth or _deferral.interrupted):
         _deferral.interrupted = True
         raise KeyboardInterrupt if number == signal.SIGINT else AbortedError(f"stopped: {reason}")
+
+
+def _pass_on(number: signal.Signals, frame: FrameType | None) -> None:
+    handler = _previous.get(number)
+    if callable(handler):
+        handler(number, frame)
+    elif handler is not signal.SIG_IGN:
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
 
 
 def _watch_console() -> None:

@@ -69,7 +69,7 @@ class Bank:
             step_v = self._rack.config.limits.max_step_v * (1.0 if exact else 0.8)
             path_v = np.linspace(start_v, target_v, max(1, math.ceil(distance_v / step_v)) + 1)
             for before_v, after_v in zip(path_v, path_v[1:], strict=False):  # noqa: RUF007 - rows of an array
-                self._rack.call(self.name, partial(self._step, before_v, after_v, moving), attempts=attempts)
+                self._rack.call(self.name, partial(self._step, before_v, after_v, moving.tolist()), attempts=attempts)
         self.levels_v = target_v.copy()
 
     def finish_move(self, attempts: int = ATTEMPTS) -> None:
@@ -144,7 +144,11 @@ class Sources:
 
     def checked(self, levels_v: ArrayLike) -> FloatArray:
         """``levels_v`` with one column for each ring, if every value is within the limits."""
-        levels, count, purpose = np.asarray(levels_v, dtype=float), len(self.group.ports), self.group.purpose
+        count, purpose = len(self.group.ports), self.group.purpose
+        try:
+            levels = np.asarray(levels_v, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{purpose} levels should be numbers of volts, one for each ring.") from None
         if levels.ndim == 0:
             levels = np.full(count, levels)
         if levels.shape[-1] != count:

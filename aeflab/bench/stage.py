@@ -6,6 +6,7 @@ from functools import partial
 
 from aeflab.bench.rack import Rack
 from aeflab.bench.roles import Tec
+from aeflab.bench.signals import signals_deferred
 from aeflab.errors import InputError, InstrumentError, LimitError, StateLostError
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,7 @@ class Stage:
         tecs = [instrument for instrument in rack.instruments.values() if isinstance(instrument, Tec)]
         self._tec = tecs[0] if tecs and rack.config.chip.temperature_controlled else None
         self._holding_c: float | None = None
+        self._target_c: float | None = None
 
     @property
     def controlled(self) -> bool:
@@ -48,6 +50,7 @@ class Stage:
         """Start holding this temperature, without waiting. Returns whether that changed anything."""
         self.check_setpoint(temperature_c)
         tec, call = self._require_tec(), self._rack.call
+        self._target_c = temperature_c
         if abs(self.setpoint_c() - temperature_c) < 5e-4 and call(tec.name, tec.output):
             return False
         self._holding_c = None
@@ -84,19 +87,38 @@ class Stage:
     def check(self) -> None:
         if self._tec is None or (holding_c := self._holding_c) is None:
             return
-        allowed_k = _LOST_TOLERANCES * self._rack.config.chip.temperature_tolerance_k
+        allowed_k = self._allowed_k
         self._holding_c = None
         self._require_output()
         # A single odd reading may be a garbled reply.
         if all(abs((found_c := self._plausible_c(holding_c, 0.0)) - holding_c) > allowed_k for _ in range(2)):
-            self._rack.clock.sleep(_POLL_S)
-            if abs(self.temperature_c() - holding_c) > abs(found_c - holding_c) + allowed_k / 2:
-                self._switch_off(found_c, holding_c)
+            self._require_no_runaway(abs(found_c - holding_c), holding_c)
             raise StateLostError(
                 f"{self._tec.name}: the stage is at {found_c:.3f} C, not {holding_c:g} C, so the rings have moved. "
                 "Check the temperature controller and its sensor, then run again."
             )
         self._holding_c = holding_c
+
+    def stop_any_runaway(self) -> None:
+        """A last look as a run ends, since nobody watches the stage afterwards."""
+        if self._tec is None or self._target_c is None or self._rack.backend.spent:
+            return
+        with signals_deferred(), self._rack.clock.shielded():
+            try:
+                before_k = abs(self.temperature_c() - self._target_c)
+                if before_k > self._allowed_k and self._rack.call(self._tec.name, self._tec.output):
+                    self._require_no_runaway(before_k, self._target_c)
+            except InstrumentError as error:
+                log.warning("%s", error)
+
+    @property
+    def _allowed_k(self) -> float:
+        return _LOST_TOLERANCES * self._rack.config.chip.temperature_tolerance_k
+
+    def _require_no_runaway(self, before_k: float, target_c: float) -> None:
+        self._rack.clock.sleep(_POLL_S)
+        if all(abs((now_c := self.temperature_c()) - target_c) > before_k + self._allowed_k / 2 for _ in range(2)):
+            self._switch_off(now_c, target_c)
 
     def _plausible_c(self, target_c: float, nearest_k: float) -> float:
         """The temperature, unless it is running away from the target."""
@@ -114,6 +136,7 @@ class Stage:
         tec = self._require_tec()
         with self._rack.clock.shielded():
             self._rack.call(tec.name, partial(tec.set_output, False))
+        self._holding_c = self._target_c = None
         raise StateLostError(
             f"{tec.name}: thermal runaway: the stage is at {found_c:.2f} C and moving away from {target_c:g} C, so the "
             "TEC was switched off. Check its polarity, its sensor and its heat sink."

@@ -2,8 +2,9 @@
 
 import atexit
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import TracebackType
@@ -72,7 +73,7 @@ class Bench:
         self.stage = Stage(rack)
         self.meters = Meters(rack)
         self.sweeper = Sweeper(rack, self.light, self.meters)
-        self._scanner = Scanner(rack, self.electrodes, self.meters)
+        self.scanner = Scanner(rack, self.electrodes, self.meters)
         self._checked_s = self.clock.now()
 
     @property
@@ -81,6 +82,8 @@ class Bench:
 
     def wait(self, seconds: float) -> None:
         """Let bench time pass, keeping an eye on the instruments."""
+        if math.isnan(seconds):
+            raise InputError("the time to wait is not a number. Give it in seconds.")
         end_s = self.clock.now() + seconds
         while (left_s := end_s - self.clock.now()) > 1e-9:
             self.clock.sleep(min(left_s, self._check_interval_s))
@@ -97,10 +100,12 @@ class Bench:
     def scan(self, levels_v: ArrayLike, ports: Sequence[str], *, averaging_s: float, full_scale_w: float) -> FloatArray:
         """The (points, ports) readings at (points, rings) electrode levels. The electrodes stay at the last one."""
         levels = np.atleast_2d(self.electrodes.checked(levels_v))
+        if levels.ndim > 2:
+            raise InputError(f"give one row of electrode levels for each point, not an array of {levels.shape}.")
         exposure = self._exposure(ports, averaging_s, full_scale_w)
-        count, readings = self._scanner.points_at_once(exposure), np.empty((len(levels), len(exposure.ports)))
+        count, readings = self.scanner.points_at_once(exposure), np.empty((len(levels), len(exposure.ports)))
         for start in range(0, len(levels), count):
-            readings[start : start + count] = self._scanner.scan(levels[start : start + count], exposure)
+            readings[start : start + count] = self.scanner.scan(levels[start : start + count], exposure)
             self._check_if_due()
         return readings
 
@@ -164,12 +169,13 @@ class Bench:
     def make_safe(self) -> None:
         """Light off, and electrodes and heaters ramped to 0 V. If another thread is at work, ``request_stop`` first."""
         self._holding = False
-        if self.backend.spent:
+        if self.backend.spent or self.rack.closed:
             return
         try:
             safety.make_safe(self.rack, [*self.electrodes.banks, *self.heaters.banks])
         finally:
             self.light.forget()
+            self.stage.stop_any_runaway()
 
     def hold(self, holding: bool = True) -> None:
         """Leave the outputs as they are when the bench is closed, unless that is for an error or a stop."""
@@ -177,29 +183,35 @@ class Bench:
 
     @contextmanager
     def recording(self, path: Path) -> Iterator[None]:
-        """Record from here on. A replay starts from nothing, so this connects anew, which moves nothing."""
-        if self._recorder is not None:
-            raise InputError(f"this bench is already recorded, in {self._recorder.path}. Leave out one of the two.")
-        if self.config.backend == "replay":
-            raise InputError("a replay cannot be recorded again. Leave out --record.")
-        self._recorder = recorder = Recorder(self.backend, path)
+        """Record into a new file. A replay starts from nothing, so a bench in use connects anew, moving nothing."""
+        recorder = self._recorder or Recorder(self.backend)
+        if recorder.path is not None:
+            raise InputError(f"this bench is already recorded, in {recorder.path}. Leave out one of the two.")
         try:
-            self.rack.route_through(recorder)
-            try:
-                _connect(self.rack)
-            finally:
-                self._start_afresh()
+            recorder.keep_in(path)
+            if self._recorder is None:
+                self._recorder = recorder
+                self.rack.route_through(recorder)
+                try:
+                    _connect(self.rack)
+                finally:
+                    self._start_afresh()
             yield
+        except BaseException:
+            with suppress(OSError):
+                recorder.close()
+            raise
         finally:
             self._recorder = None
-            recorder.close()
+        recorder.close()
 
     def close(self) -> None:
+        """Make the bench safe, unless it is to hold, and let go of it."""
         with signals.signals_deferred():
             resources, self._resources = self._resources, None
             if resources is not None:
                 with resources:
-                    if not self._holding or self.clock.stop_reason is not None:
+                    if not (self._holding and self.clock.stop_reason is None):
                         self.make_safe()
 
     def __enter__(self) -> Self:
@@ -227,7 +239,9 @@ class Bench:
         ports = tuple(self._port(label) for label in (self._ports if labels is None else labels))
         if not ports:
             raise InputError(f"name at least one port: {', '.join(self._ports)}.")
-        return Exposure(ports, averaging_s, None if full_scale_w is None else (full_scale_w,) * len(ports))
+        exposure = Exposure(ports, averaging_s, None if full_scale_w is None else (full_scale_w,) * len(ports))
+        self.meters.check(exposure)
+        return exposure
 
     def _port(self, label: str) -> Port:
         if label not in self._ports:
@@ -250,16 +264,23 @@ def open_bench(
     follows, which ``replay:FILE`` plays back.
     """
     config = source if isinstance(source, BenchConfig) else load_bench(source)
+    return connect_bench(config, backend, False if record is None else Path(record))
+
+
+def connect_bench(config: BenchConfig, backend: Backend | None, record: Path | bool) -> Bench:
+    """With ``record=True`` the first bytes wait in memory, until ``Bench.recording`` names their file."""
     with ExitStack() as resources:
         backend = backend or find_backend(config.backend)(config)
         if backend.exclusive:
             resources.enter_context(owning(config))
         rack = Rack(config, backend)
-        recorder = None if record is None else Recorder(backend, Path(record))
+        recorder = Recorder(backend) if record else None
         resources.callback(rack.close)
         if recorder is not None:
             resources.callback(recorder.close)
             rack.route_through(recorder)
+            if isinstance(record, Path):
+                recorder.keep_in(record)
         _connect(rack)
         bench = Bench(rack, resources.pop_all(), recorder)
     _close_on_every_exit(bench)
@@ -271,11 +292,8 @@ def _connect(rack: Rack) -> None:
         raise InstrumentError("\n".join(map(str, failures.values())))
     if problems := rack.missing_channels():
         raise InputError("\n".join(problems))
-    if rack.clock.speed != 1 and (real := rack.real_instruments()):
-        raise InputError(
-            f"clock_speed is {rack.clock.speed:g}, but these are not emulators: {', '.join(real)}. "
-            "A fast clock would shorten real ramps. Remove clock_speed from the bench file."
-        )
+    if problem := rack.clock_problem():
+        raise InputError(problem)
     log.info("Connected to %s.", ", ".join(f"{name} ({identity})" for name, identity in rack.identities.items()))
 
 

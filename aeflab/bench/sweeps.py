@@ -63,7 +63,8 @@ class Sweeper:
     def stepped(
         self, start_nm: float, stop_nm: float, step_nm: float, exposure: Exposure, tick: Callable[[float], None]
     ) -> tuple[FloatArray, FloatArray]:
-        wavelengths_nm = np.round(start_nm + step_nm * np.arange(int((stop_nm - start_nm) / step_nm + 1e-6) + 1), 4)
+        steps = np.arange(int((stop_nm - start_nm) / step_nm + 1e-6) + 1, dtype=np.float64)
+        wavelengths_nm: FloatArray = (start_nm + step_nm * steps).round(4)
         readings = np.empty((len(wavelengths_nm), len(exposure.ports)))
         for index, wavelength_nm in enumerate(wavelengths_nm.tolist()):
             self._light.tune_sweep_laser(wavelength_nm)

@@ -57,7 +57,7 @@ def wiring_problems(config: BenchConfig) -> Iterator[Problem]:
 def _instrument_problems(config: BenchConfig, roles: dict[str, str]) -> Iterator[Problem]:
     owners: dict[str, str] = {}
     for name, entry in config.instruments.items():
-        if (owner := owners.setdefault(entry.resource.lower(), name)) != name:
+        if (owner := owners.setdefault(entry.address, name)) != name:
             yield ("instruments", name, "resource"), f"'{owner}' has the same resource. Give each instrument its own"
         try:
             driver = find_driver(entry.driver)

@@ -22,6 +22,9 @@ _MAX_PROBLEMS_SHOWN = 20
 
 Location = tuple[str | int, ...]
 Problem = tuple[Location, str]
+_TEXT_TAG = "tag:yaml.org,2002:str"
+_PLAIN_TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "bool", "timestamp")}
+_TEXT_KEYS = ("name", "chip", "password")  # a chip called 1.10 is not the chip 1.1
 _Model = TypeVar("_Model", bound=BaseModel)
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
@@ -85,7 +88,7 @@ def parse_document(text: str, name: str) -> Document:
         raise InputError(f"{name}{line}: not valid YAML: {error.problem}. {advice}") from None
     except InputError:
         raise
-    except (yaml.YAMLError, ValueError) as error:
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError) as error:  # as from "!!bool x"
         raise InputError(f"{name}: not valid YAML: {error}") from None
 
 
@@ -111,15 +114,21 @@ def _index(node: yaml.Node, location: Location, lines: dict[Location, int], name
         children = [(str(key.value) if isinstance(key, yaml.ScalarNode) else "?", key, v) for key, v in node.value]
     elif isinstance(node, yaml.SequenceNode):
         children = [(index, item, item) for index, item in enumerate(node.value)]
-    elif node.tag.endswith(":int") and re.fullmatch(r"[-+]?0[0-9]+", node.value):
-        # YAML 1.1 reads 010 as octal 8; people mean ten.
-        node.value = str(int(node.value, 10))
+    elif _is_misread(node) or (location[-1] in _TEXT_KEYS and node.tag in _PLAIN_TAGS):
+        node.tag = _TEXT_TAG
     for part, marked, child in children:
+        if marked is not child and marked.tag in _PLAIN_TAGS:
+            marked.tag = _TEXT_TAG
         place, line = (*location, part), marked.start_mark.line + 1
         if place in lines:
             raise InputError(f"{name}, line {line}: '{part}' is already given on line {lines[place]}. Keep one.")
         lines[place] = line
         _index(child, place, lines, name)
+
+
+def _is_misread(node: yaml.Node) -> bool:
+    """YAML 1.1 reads 010 as eight and 1:30 as ninety. As text, the first is ten and the second is refused."""
+    return node.tag in _PLAIN_TAGS and bool(re.fullmatch(r"[-+]?0[0-9_]+|.*:.*|[0-9]{4}-.*", node.value))
 
 
 def _problems(model: type[BaseModel], errors: list[ErrorDetails], within: Location) -> list[Problem]:
@@ -130,6 +139,8 @@ def _problems(model: type[BaseModel], errors: list[ErrorDetails], within: Locati
         if kind == "extra_forbidden":
             keys = _keys_at(model, location[:-1])
             text = f"unknown key. {suggestion(str(location[-1]), keys)}"
+            if error["input"] is None and re.match(r"[0-9]", str(location[-1])):
+                text = "a comma has split a number in two. Write a decimal point, and no thousands separator"
             explained.update((*location[:-1], key) for key in keys if f"'{key}'" in text)
         elif kind == "missing":
             text = "this key is missing. Add it"

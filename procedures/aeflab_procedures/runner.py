@@ -14,9 +14,9 @@ from aeflab.arrays import FloatArray
 from aeflab.bench.benchfile import dump_bench, load_bench
 from aeflab.bench.recording import FILE_NAME as RECORDING
 from aeflab.bench.recording import DepartedError
-from aeflab.bench.signals import CTRL_C, signals_deferred
-from aeflab.bench.station import Bench, note_unsafe, open_bench
-from aeflab.errors import AbortedError, AeflabError, InputError, UnsafeError
+from aeflab.bench.signals import CTRL_C, signals_deferred, stand_by
+from aeflab.bench.station import Bench, connect_bench, note_unsafe
+from aeflab.errors import AbortedError, AeflabError, ChipError, InputError, InstrumentError, ToleranceError, UnsafeError
 from aeflab.records import runs
 from aeflab.records.calibration import Calibration, load_calibration
 from aeflab.records.files import plain, text_cell, write_atomically
@@ -89,12 +89,15 @@ def _run(
     if bench is None and not ours:
         raise InputError("no bench was named. Give a bench file, or a virtual bench such as sim:high-q,rings=5.")
     config = bench.config if isinstance(bench, Bench) else load_bench(bench or procedure.default_bench())
+    if record and config.backend == "replay":
+        raise InputError("a replay cannot be recorded again. Leave out --record.")
+    stand_by()  # a notebook puts its own Ctrl-C handler back before each cell
     procedure.check_parameters()
     procedure.refresh_parameters()
     if ours:
         procedure.prepare(config)
     with contextlib.ExitStack() as stack:
-        opened = bench if isinstance(bench, Bench) else stack.enter_context(open_bench(config))
+        opened = bench if isinstance(bench, Bench) else stack.enter_context(connect_bench(config, None, record))
         opened.clock.raise_if_stopped()
         opened.hold(False)
         if worker_stop is not None:
@@ -132,7 +135,8 @@ def _steps(procedure: Procedure, bench: Bench, folder: runs.RunWriter, listener:
             procedure.startup()
             procedure.evaluate_metadata()
             results.store_metadata()
-        procedure.execute()
+        with _blaming_instruments_first(bench):
+            procedure.execute()
         bench.clock.raise_if_stopped()
     except BaseException as error:
         procedure.status = Procedure.ABORTED if _was_stopped(error) else Procedure.FAILED
@@ -145,6 +149,20 @@ def _steps(procedure: Procedure, bench: Bench, folder: runs.RunWriter, listener:
                 procedure.shutdown()
     procedure.status = Procedure.FINISHED
     emit("progress", 100.0)
+
+
+@contextlib.contextmanager
+def _blaming_instruments_first(bench: Bench) -> Iterator[None]:
+    """To a procedure, a laser that tripped or a source that restarted looks like a chip that has gone wrong."""
+    try:
+        yield
+    except (ChipError, ToleranceError) as error:
+        try:
+            bench.check()
+        except InstrumentError as cause:
+            log.warning("%s", error)
+            raise cause from error
+        raise
 
 
 @contextlib.contextmanager

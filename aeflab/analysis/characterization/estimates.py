@@ -19,7 +19,7 @@ class Estimate:
     @classmethod
     def of(cls, value: ArrayLike, ci95: ArrayLike = np.nan) -> "Estimate":
         values = np.asarray(value, dtype=float)
-        return cls(values, np.broadcast_to(np.asarray(ci95, dtype=float), values.shape))
+        return cls(values, np.where(np.isnan(values), np.nan, np.asarray(ci95, dtype=float)))
 
     def __getitem__(self, index: int | tuple[int, ...]) -> "Estimate":
         return Estimate.of(self.value[index], self.ci95[index])

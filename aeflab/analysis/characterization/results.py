@@ -33,6 +33,7 @@ class Setup(BaseModel):
     heater_ohm: float
     temperature_c: float
     highest_dbm: float
+    electrode_span_v: float
     meter_floor_w: float
 
     @property

@@ -16,7 +16,7 @@ def solve_all(residuals: Callable[[FloatArray], FloatArray], start: FloatArray) 
     with np.errstate(all="ignore"):
         found, identity = start.copy(), np.eye(start.shape[-1])
         now = residuals(found)
-        usable = np.isfinite(now).all(axis=-1)
+        usable = np.asarray(np.isfinite(now).all(axis=-1))
         damping = np.full(usable.shape, 1e-4)
         for _ in range(_MOST_ROUNDS):
             slopes = np.stack([(residuals(found + _STEP * unit) - now) / _STEP for unit in identity], axis=-2)

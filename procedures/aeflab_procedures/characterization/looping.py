@@ -26,6 +26,7 @@ _WANTED_NOISE = 5e-5
 _LONGEST_AVERAGING_S = 0.03
 _UNSTEADY = 0.1
 _ATTEMPTS = 3
+_COARSEST_STEP_NM = 0.005
 
 
 class Looper:
@@ -38,9 +39,14 @@ class Looper:
         # Starting from the top wipes out what the electrode remembers, so every loop takes the same path.
         self.levels_v = np.concatenate([down_v, down_v[-2::-1], [0.0]])
         self._outputs = output_labels(session.chip)
+        self.tune(0.0)
 
-    def tune(self, offset_nm: ArrayLike) -> None:
-        self.bench.light.tune(np.round(self.probes_nm + offset_nm, 4))
+    def tune(self, offset_nm: float | FloatArray) -> None:
+        light, wanted_nm = self.bench.light, np.round(self.probes_nm + offset_nm, 4)
+        light.tune(wanted_nm)
+        # A laser with coarse steps goes to the nearest one, and says so.
+        found_nm = np.array([light.read_back(channel)[1] for channel in range(len(wanted_nm))])
+        self._lasers_nm = np.where(np.abs(found_nm - wanted_nm) < _COARSEST_STEP_NM, found_nm, wanted_nm)
 
     def light_w(self, channel: int) -> float:
         """The output of a channel, with only that one lit."""
@@ -114,7 +120,7 @@ class Looper:
             bench.check()
             bench.wait(1.0)
         scan["readings_w"][rings], scan["noise_w"][rings] = readings_w, noise_w
-        scan["laser_nm"][rings] = bench.light.wavelengths_nm[channel]
+        scan["laser_nm"][rings] = self._lasers_nm[channel]
         scan["time_s"][rings] = start_s + (bench.clock.now() - start_s) * (np.arange(len(rings)) + 0.5) / len(rings)
 
 

@@ -19,6 +19,7 @@ from aeflab_procedures.characterization.looping import Looper
 from aeflab_procedures.characterization.reference import load_reference
 from aeflab_procedures.session import TIME, Session
 from aeflab_procedures.steps.alignment import align, require_probe
+from aeflab_procedures.steps.line_scans import scan_span_v
 
 # In the order in which they run. Drift is last, since it leaves charge on the chip.
 MEASUREMENTS = ("meters", "electrodes", "loss", "spectrum", "heaters", "power", "temperature", "drift")
@@ -53,10 +54,13 @@ class _Measurement(BenchProcedure):
         inside = limits.temperature_min_c <= low_c and high_c <= limits.temperature_max_c
         if "temperature" in chosen and chip.temperature_controlled and not inside:
             raise LimitError(
-                f"the stage would go from {low_c:g} to {high_c:g} C, outside the limits of {limits.temperature_min_c:g} "
-                f"to {limits.temperature_max_c:g} C. Give a smaller temperature step, or leave that measurement out."
+                f"the stage would go from {low_c:g} to {high_c:g} C, outside the limits of "
+                f"{limits.temperature_min_c:g} to {limits.temperature_max_c:g} C. Give a smaller temperature step, or "
+                "leave that measurement out."
             )
         self._reference = None
+        if (self.reference_column or self.reference_dbm) and not self.reference:
+            raise InputError("a reference's trace or power was given, but no reference sweep. Name its file or run.")
         if self.reference:
             column, input_dbm = self.reference_column or None, self._reference_dbm()
             self._reference = load_reference(Path(self.reference), column, input_dbm, limits.laser_max_dbm)
@@ -209,6 +213,7 @@ def _measuring_channels(chip: ChipConfig) -> tuple[int, ...]:
 
 def _setup(session: Session, chosen: tuple[str, ...]) -> Setup:
     chip, channels = session.chip, _measuring_channels(session.chip)
+    span = scan_span_v(session)
     as_given = {"topology", "fsr_nm", "q_loaded", "tuning_pm_per_v", "heater_ohm", "temperature_c", "meter_floor_w"}
     return Setup(
         measurements=chosen,
@@ -218,6 +223,7 @@ def _setup(session: Session, chosen: tuple[str, ...]) -> Setup:
         neighbours=tuple(tuple(chip.neighbours(ring)) for ring in range(len(chip.rings))),
         monitors=chip.rings[0].monitor is not None,
         highest_dbm=session.bench.light.power_span_dbm.high,
+        electrode_span_v=span.high - span.low,
         **chip.model_dump(include=as_given),
     )
 

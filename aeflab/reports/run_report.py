@@ -1,0 +1,197 @@
+"""One self-contained page, and tables as CSV, for any run: finished, failed or killed."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from aeflab.analysis.characterization import Characterization, analyse_run
+from aeflab.analysis.characterization.analyse import is_characterization
+from aeflab.errors import InputError
+from aeflab.model import checks
+from aeflab.records.files import text_cell, write_atomically
+from aeflab.records.runs import RESULTS, Run, open_run
+from aeflab.records.text import read_start
+from aeflab.reports import datasheet, job
+from aeflab.reports.datasheet_tables import Rows, csv_tables
+from aeflab.reports.page import Page
+
+FILE_NAME = "report.html"
+
+_JOBS = ("Align", "Calibrate", "CalibrateAB", "CalibrateC", "Verify", "Softmax", "Track")
+_MOST_ROWS, _MOST_CHARACTERS, _MOST_PLOT_BYTES = 200, 300, 20_000_000
+_ENDINGS = {
+    "running": "This run is still going. The page shows what it has so far.",
+    "failed": "This run failed. The page shows what it had measured by then.",
+    "aborted": "This run was stopped. The page shows what it had measured by then.",
+    "killed": "This run was killed, so it could not make the bench safe. The page shows what it had saved by then.",
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """``problems`` says which parts of the run could not be shown."""
+
+    html: Path
+    tables: tuple[Path, ...]
+    problems: tuple[str, ...]
+    characterization: Characterization | None
+
+
+def write_report(
+    run: Run | str | Path, html: str | Path | None = None, *, csv_folder: str | Path | None = None, range_l: float = 8.0
+) -> Report:
+    """Save a run's page, by default in its folder. A datasheet says what the chip can reach over ``range_l``."""
+    run = run if isinstance(run, Run) else open_run(run)
+    path = run.path / FILE_NAME if html is None else Path(html)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report is an HTML file. Give it a name that ends in .html.")
+    checks.logit_range(range_l)
+    found = analyse_run(run) if is_characterization(run) else None
+    kind, chip = run.summary["procedure"], run.summary.get("chip")
+    page, problems = Page(f"{'Datasheet' if found else kind}{f' of {chip}' if chip else ''}"), list[str]()
+    if run.status in _ENDINGS:
+        page.warning("\n".join([_ENDINGS[run.status], str(run.summary.get("error") or "")]).strip())
+    if run.summary.get("simulated"):
+        page.paragraph("This is a virtual chip, measured through emulated instruments.")
+    with _part(page, "The results", problems):
+        _add_findings(page, run, found, range_l)
+    with _part(page, "The settings", problems):
+        page.heading("The run")
+        page.table(
+            ["Item", "Value"], _flattened({k: v for k, v in run.summary.items() if k not in ("result", "format")})
+        )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    page.save(path)
+    tables = () if csv_folder is None else _export(run, found, Path(csv_folder))
+    return Report(path, tables, tuple(problems), found)
+
+
+@contextmanager
+def _part(page: Page, name: str, problems: list[str]) -> Iterator[None]:
+    """A run may have ended anywhere, or have been damaged since. The rest of its page is still worth having."""
+    try:
+        yield
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+        problems.append(f"{name} could not all be shown: {error if isinstance(error, InputError) else repr(error)}")
+        page.warning(problems[-1])
+
+
+def _add_findings(page: Page, run: Run, found: Characterization | None, range_l: float) -> None:
+    kind = run.summary["procedure"]
+    if found is not None:
+        datasheet.add_datasheet(page, run, found, range_l)
+    elif kind == datasheet.SERIES and run.result:
+        datasheet.add_series(page, run)
+    elif kind == "ResonanceSweep" and "sweep" in run.trace_names():
+        _add_sweep(page, run)
+    elif kind in _JOBS:
+        job.add_run(page, run)
+    else:
+        _add_anything(page, run)
+
+
+def _add_sweep(page: Page, run: Run) -> None:
+    trace = run.trace("sweep")
+    ports = trace.attributes["ports"]
+    fitted = run.result.get("port") or ("through 1" if "through 1" in ports else ports[0])
+    for port in dict.fromkeys([fitted, ports[0]]):
+        page.heading(f"The port '{port}'")
+        datasheet.add_sweep(page, trace, port)
+
+
+def _add_anything(page: Page, run: Run) -> None:
+    if run.result:
+        page.heading("Result")
+        page.table(["Item", "Value"], islice(_flattened(run.result), _MOST_ROWS))
+    if (plot := run.path / "plot.png").is_file() and not plot.is_symlink():
+        page.image(read_start(plot, _MOST_PLOT_BYTES), "The run's own plot.")
+    header, *rows = list(islice(_results(run), _MOST_ROWS + 2)) or [[]]
+    if rows:
+        page.heading("Results table")
+        page.table(header, [[_shown(cell) for cell in row] for row in rows[:_MOST_ROWS]])
+    if len(rows) > _MOST_ROWS:
+        page.paragraph(f"These are the first {_MOST_ROWS} rows. The run's {RESULTS} has them all.")
+
+
+def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in values.items():
+        if isinstance(value, dict) and prefix.count(":") < 3:
+            yield from _flattened(value, f"{prefix}{key}: ")
+        elif value is not None and value != "":
+            text = (
+                f"{value:.10g}" if isinstance(value, float) else value if isinstance(value, str) else json.dumps(value)
+            )
+            yield f"{prefix}{key}", text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "..."
+
+
+def _results(run: Run) -> Iterator[list[str]]:
+    """The header and the rows of the results table. A row that a kill cut short is left out."""
+    if not (path := run.path / RESULTS).is_file():
+        return
+    with path.open(encoding="utf-8", errors="replace", newline="") as file:
+        try:
+            yield from csv.reader(line for line in file if line.endswith("\n") and line.strip() and line[0] != "#")
+        except csv.Error as error:
+            raise InputError(f"{path}: damaged ({error}). Restore it from a copy.") from None
+
+
+def _typed(cell: str) -> float | str:
+    try:
+        return float(cell)
+    except ValueError:
+        return cell
+
+
+def _shown(cell: str) -> str:
+    value = _typed(cell)
+    return value if isinstance(value, str) else "" if math.isnan(value) else f"{value:.8g}"
+
+
+def _export(run: Run, found: Characterization | None, folder: Path) -> tuple[Path, ...]:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: this is a file, and the tables need a folder. Choose another name.")
+    if found is not None:
+        tables = csv_tables(found)
+    else:
+        tables = {key: rows for key, rows in run.result.items() if isinstance(rows, list) and _are_records(rows)}
+        tables = {key: rows for key, rows in tables.items() if key.isidentifier()}
+        single = {key: value for key, value in run.result.items() if key not in tables}
+        tables["figures"] = [{"name": name, "value": _typed(value)} for name, value in _flattened(single)]
+        header, *rows = list(_results(run)) or [[]]
+        # Not called results.csv, so that it can be saved into the run's own folder.
+        tables["readings"] = [dict(zip(header, map(_typed, row), strict=False)) for row in rows]
+    return tuple(write_rows(folder / f"{name}.csv", rows) for name, rows in tables.items() if rows)
+
+
+def _are_records(rows: list[Any]) -> bool:
+    return all(isinstance(row, dict) for row in rows)
+
+
+def write_rows(path: Path, rows: Rows) -> Path:
+    """A CSV file that a spreadsheet opens as it is."""
+    flat = [{key: _cell(value) for key, value in _unnested(row)} for row in rows]
+    keys, text = list(dict.fromkeys(key for row in flat for key in row)), io.StringIO()
+    csv.writer(text).writerows([map(text_cell, keys), *([row.get(key, "") for key in keys] for row in flat)])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, text.getvalue().encode("utf-8-sig", errors="backslashreplace"))
+    return path
+
+
+def _unnested(row: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in row.items():
+        yield from ((f"{key}_{k}", v) for k, v in value.items()) if isinstance(value, dict) else [(key, value)]
+
+
+def _cell(value: object) -> object:
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return ""
+    if isinstance(value, int | float):
+        return value
+    return text_cell(" ".join(map(str, value)) if isinstance(value, list) else str(value))

@@ -189,6 +189,17 @@ def load_calibration(path: str | Path) -> Calibration:
     return document.validate(Calibration, document.data)
 
 
+def require_replaceable(path: Path) -> None:
+    """Refuse to save a calibration where there is no folder for it, or over a file that is something else."""
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{path}: a calibration cannot be saved there. Give a file name in a folder that exists.")
+    if path.exists():
+        try:
+            load_calibration(path)
+        except InputError:
+            raise InputError(f"{path}: this file exists, and is not a calibration. Choose another name.") from None
+
+
 def _describe(name: str, topology: str, rings: int, channels: int) -> str:
     return f"'{name}' ({topology}, {rings} rings, {channels} channel{'s' * (channels > 1)})"
 

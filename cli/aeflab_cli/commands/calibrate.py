@@ -1,5 +1,6 @@
 """``aeflab calibrate``"""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -22,6 +23,9 @@ def command(
         float | None, typer.Option(help="The largest error that passes, as a fraction. By default set from the design.")
     ] = None,
     probe_nm: Annotated[float | None, typer.Option(help="The probe wavelength. By default alignment chooses.")] = None,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the calibration here, if it passes.")
+    ] = None,
     hold: HoldOption = False,
     record: RecordOption = False,
     out: OutOption = DEFAULT_OUT,
@@ -29,11 +33,17 @@ def command(
 ) -> None:
     """Align the rings, set a, b and C, and verify the exponential.
 
-    Example: aeflab calibrate --bench sim:high-q,rings=5,seed=3
+    Example: aeflab calibrate --bench sim:high-q,rings=5,seed=3 --save chip.yaml
     """
+    from aeflab.records.calibration import load_calibration, require_replaceable
     from aeflab_cli.jobs import above_zero, perform
     from aeflab_procedures import Calibrate
 
     above_zero(tolerance=tolerance, probe_nm=probe_nm)
     procedure = Calibrate(family=family, range_l=range_l, tolerance=tolerance, probe_nm=probe_nm)
-    perform(procedure, bench, out, hold=hold, record=record).show(as_json=as_json)
+    if save is not None:
+        require_replaceable(save)
+    job = perform(procedure, bench, out, hold=hold, record=record)
+    if save is not None and job.failure is None:
+        load_calibration(job.run.path).save(save)
+    job.show(as_json=as_json)

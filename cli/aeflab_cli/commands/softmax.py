@@ -50,7 +50,7 @@ def command(
 ) -> None:
     """Restore a calibration, and run rows of logits through the chip in closed loop.
 
-    Example: aeflab softmax --calibration calibration.yaml --logits rows.npy --rows 200
+    Example: aeflab softmax --calibration chip.yaml --logits rows.npy --rows 200
     """
     from aeflab_cli.jobs import above_zero, perform
     from aeflab_procedures import Softmax

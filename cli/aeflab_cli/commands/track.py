@@ -32,7 +32,7 @@ def command(
 ) -> None:
     """Hold a calibration against drift by short trims, and log its error against time.
 
-    Example: aeflab track --calibration calibration.yaml --duration 3600
+    Example: aeflab track --calibration chip.yaml --duration 3600
     """
     from aeflab_cli.jobs import above_zero, perform
     from aeflab_procedures import Track

@@ -196,13 +196,12 @@ class _Aligner:
             )
         ring, by_nm = (reddest, low_nm) if low_nm > 0 else (bluest, high_nm)
         probe_nm = self.probes_nm[min(self.chip.rings[ring].channel - 1, len(self.chip.columns) - 1)]
-        where = "to the red of" if by_nm > 0 else "short of"
+        where, probe, stage = ("to the red of", "longer", "lower") if by_nm > 0 else ("short of", "shorter", "raise")
         kelvin = abs(by_nm) * 1e3 / self.chip.thermal_pm_per_k
         return ChipError(
             f"ring {ring + 1}: its heater cannot reach the probe. At the end of its range the resonance is still about "
             f"{abs(by_nm):.2f} nm {where} {probe_nm:.3f} nm; the heater moves it to the red only, and {reach}. "
-            f"Choose a {'longer' if by_nm > 0 else 'shorter'} probe wavelength, or {'lower' if by_nm > 0 else 'raise'} the "
-            f"stage's temperature by at least {kelvin:.0f} K."
+            f"Choose a {probe} probe wavelength, or {stage} the stage's temperature by at least {kelvin:.0f} K."
         )
 
     def _require_light(self, channel: int) -> None:
@@ -215,7 +214,7 @@ class _Aligner:
             self.bench.check()
             raise ChipError(
                 f"no light on channel {channel + 1}: its ports read {format_power(max(light_w, 0.0))} in all, and "
-                f"about {format_power(expected_w)} was expected. Check the laser, the fibres and their coupling to the chip."
+                f"about {format_power(expected_w)} was expected. Check the laser, the fibres and their coupling."
             )
 
     def _search_output(self, channel: int) -> None:

@@ -1,0 +1,72 @@
+"""Row errors beside those of ideal rings, and how time and memory grow with the rows."""
+
+import tracemalloc
+
+import numpy as np
+from _jobs import attention_rows, calibrate, softmax
+
+from aeflab.model.cascade import log_transmission
+from aeflab.model.design import design_cascade
+from aeflab.model.mapping import control_levels, row_errors
+
+ROWS = 200
+CASES = [
+    (10, "identical", 8, {}, "1.3%"),
+    (10, "identical", 8, {"law": "pi"}, "1.3%"),
+    (10, "identical", 8, {"tail": "clamp"}, ""),
+    (5, "per-ring", 8, {}, "0.5%"),
+    (7, "per-ring", 12, {}, "0.2%"),
+]
+
+
+def ideal_p95(rings, family, range_l, tail):
+    design, logits = design_cascade(rings, range_l, family, max_swing=5.3), attention_rows(ROWS)
+    found = np.zeros(logits.shape)
+    for row, values in zip(found, logits, strict=True):
+        sent, levels = control_levels(values, range_l, tail)
+        row[sent] = np.exp(log_transmission(levels, design.a, design.b))
+    return np.percentile(row_errors(found / found.sum(axis=1, keepdims=True), logits), 95)
+
+
+def growth(calibration):
+    (few_s, few_mb), (many_s, many_mb) = (cost(calibration, rows) for rows in (100, 1000))
+    rows_mb = attention_rows(900).size * 8 / 1e6
+    print(f"100 rows: {few_s:.1f} s, {few_mb:.1f} MB. 1000 rows: {many_s:.1f} s, {many_mb:.1f} MB.")
+    print(f"Time grew {many_s / few_s:.1f} times (target 10), memory by {many_mb - few_mb:.2f} MB ", end="")
+    print(f"(the added rows are {rows_mb:.2f} MB).")
+
+
+def cost(calibration, rows):
+    wall_s = softmax(calibration, rows)["wall_s"]
+    logits_mb = attention_rows(rows).nbytes / 1e6  # the caller's own copy
+    tracemalloc.start()
+    held = {}
+
+    def note(topic, record):
+        if topic == "row":
+            held["mb"] = max(held.get("mb", 0), tracemalloc.get_traced_memory()[0] / 1e6)
+
+    softmax(calibration, rows, on_event=note)
+    tracemalloc.stop()
+    return wall_s, held["mb"] - logits_mb
+
+
+def main():
+    print(f"{ROWS} rows on sim:high-q: p95 row error over three seeds (worst); ideal rings; unsettled; wall time")
+    for rings, family, range_l, settings, target in CASES:
+        calibrations = [
+            calibrate(f"high-q,rings={rings},seed={s}", family=family, range_l=range_l)[1] for s in range(3)
+        ]
+        results = [softmax(calibration, ROWS, **settings) for calibration in calibrations]
+        print(
+            f"{rings:2} {family:10} L={range_l:<3}{' '.join(settings.values()):6}"
+            f"{max(r['row_error']['p95'] for r in results):8.3%}"
+            f"{ideal_p95(rings, family, range_l, settings.get('tail', 'drop')):8.3%}"
+            f"{sum(r['unsettled_rows'] for r in results):3}{max(r['wall_s'] for r in results):6.1f} s   target: {target}",
+            flush=True,
+        )
+    growth(calibrate("high-q,rings=5")[1])
+
+
+if __name__ == "__main__":
+    main()

@@ -32,7 +32,8 @@ class Stage:
 
     def temperature_c(self) -> float:
         tec = self._require_tec()
-        return self._rack.call(tec.name, tec.temperature_c)
+        self.last_c = found_c = self._rack.call(tec.name, tec.temperature_c)
+        return found_c
 
     def setpoint_c(self) -> float:
         tec = self._require_tec()

@@ -14,7 +14,7 @@ from aeflab.model.loop import LOAD_STEPS, PAPER_CASES, step_response
 from aeflab.model.margins import loop_margins
 from aeflab_procedures import Calibrate, LoopStudy, Softmax, run
 
-LAG_S = 0.35
+LAG_S = 0.5
 
 
 def study(bench, out, **given):

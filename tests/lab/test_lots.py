@@ -70,7 +70,7 @@ def test_a_chip_of_a_lot_is_the_one_that_its_seed_gives_alone(reference, tmp_pat
     assert (last.seed, last.max_rel_error) == (6, alone["max_rel_error"])
 
 
-def test_a_killed_lot_goes_on_to_the_same_chips_and_leaves_no_worker(cli, reference, tmp_path):
+def test_a_killed_lot_goes_on_to_the_same_chips_and_leaves_no_worker(cli, reference, tmp_path, monkeypatch):
     command = [sys.executable, "-m", "aeflab_cli", *LOT, "--workers", "1"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         try:
@@ -82,7 +82,8 @@ def test_a_killed_lot_goes_on_to_the_same_chips_and_leaves_no_worker(cli, refere
     assert open_run(killed).status == "killed"
     with (killed / "chips.csv").open("a", encoding="utf-8") as file:
         file.write("6,passed,0.00")
-    resumed = cli(*LOT, "--workers", 1)
+    monkeypatch.setattr("aeflab_cli.lots.executors.local_pool", lambda workers: one_thread())
+    resumed = cli(*LOT)
     assert resumed.status == 0
     assert resumed.json["resumed_chips"] >= 1
     assert_same_chips(resumed.json["run"], reference)

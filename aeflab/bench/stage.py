@@ -23,6 +23,8 @@ class Stage:
         self._rack = rack
         tecs = [instrument for instrument in rack.instruments.values() if isinstance(instrument, Tec)]
         self._tec = tecs[0] if tecs and rack.config.chip.temperature_controlled else None
+        self.last_c: float | None = None
+        """The newest reading of the temperature, which any thread may look at."""
         self._holding_c: float | None = None
         self._target_c: float | None = None
 

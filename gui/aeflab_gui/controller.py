@@ -1,0 +1,302 @@
+"""The state that all views share, and their only way to the bench. This lives in the UI thread."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import QObject, Qt, QTimer, Signal
+
+from aeflab.errors import AbortedError, InputError, InstrumentError
+from aeflab.records.calibration import Calibration
+from aeflab_gui.jobs import BenchInfo, Jobs
+from aeflab_gui.mail import Lane, LogForwarder, Mailbox, explain
+from aeflab_gui.watching import Interrupted, Plan
+from aeflab_gui.worker import Job, Worker
+from aeflab_procedures.live.point import Knob, OperatingPoint, load_point
+from aeflab_procedures.runlog import LOGGERS
+
+_DELIVERY_MS, _DELIVERY_BUDGET_S = 5, 0.008
+_UNDO_STEPS = 200
+_ONE_GESTURE_S = 0.8
+_LATEST_ONLY = {"read_back", "sweep", "transfer", "places", "row", "progress", "stepping"}
+_LOGGERS = (*LOGGERS, "aeflab_gui")
+
+
+class Controller(QObject):
+    connected = Signal(object)
+    """A ``BenchInfo``, or None."""
+    changed = Signal()
+    """What may be done has changed: a job began or ended, or the plan or the calibration is another."""
+    moved = Signal()
+    """The knobs have moved."""
+    stopped = Signal()
+    refused = Signal(str)
+    """The name of a repeating measurement that has ended in an error."""
+    failed = Signal(str)
+    note = Signal(str)
+    logged = Signal(str)
+    closed = Signal()
+
+    # Measurements, passed on from the worker under these names.
+    read_back = Signal(object)
+    powers = Signal(float, object)
+    sweep = Signal(object, object)
+    transfer = Signal(object, object, str)
+    places = Signal(object, object, str)
+    row = Signal(object, object)
+    stepping = Signal(float)
+    progress = Signal(float)
+    step = Signal(str)
+    results = Signal(object)
+    trace = Signal(str, object)
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self.info: BenchInfo | None = None
+        self.point: OperatingPoint | None = None
+        self.calibration: Calibration | None = None
+        self.calibration_file: Path | None = None
+        self.restored = False
+        self.plan = Plan()
+        self.source: str | None = None
+        self.lost = self.unsafe = ""
+        """Why the bench cannot be used until it is reconnected, and what could not be made safe."""
+        self.is_safe = False
+        """Whether the bench has been made safe since it was lost."""
+        self.undo_steps: deque[OperatingPoint] = deque(maxlen=_UNDO_STEPS)
+        self.redo_steps: list[OperatingPoint] = []
+        self._gesture: tuple[Knob | None, float] = (None, 0.0)
+        self._epoch = self._awaited_stop = 0
+        self._open_jobs: list[Job] = []
+        self.mailbox = Mailbox()
+        self.files = Lane(self.mailbox, self.failed.emit)
+        self.worker = Worker(self._post)
+        self.jobs = Jobs(self.worker, self._post)
+        self._log = LogForwarder(self.mailbox, self.logged.emit)
+        for logger in map(logging.getLogger, _LOGGERS):
+            logger.addHandler(self._log)
+            logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
+        self._timer = QTimer(self)
+        self._timer.setTimerType(Qt.TimerType.PreciseTimer)
+        self._timer.timeout.connect(lambda: self.mailbox.deliver(_DELIVERY_BUDGET_S))
+        self._timer.start(_DELIVERY_MS)
+
+    @property
+    def busy(self) -> str:
+        """What has the bench to itself, if anything."""
+        return "Making safe" if self._awaited_stop else next((j.title for j in self._open_jobs if j.exclusive), "")
+
+    @property
+    def usable(self) -> bool:
+        return self.info is not None and self.point is not None and not self.lost
+
+    @property
+    def ready(self) -> bool:
+        return self.usable and not self.busy
+
+    def can_turn(self, knob: Knob | None = None) -> bool:
+        """Whether this knob is free, or with None whether all are."""
+        if (row := self.plan.row) is None:
+            return self.ready
+        return self.ready and not row.tracking and knob is not None and knob.kind not in ("power_dbm", "control")
+
+    def instrument_states(self) -> dict[str, str]:
+        return dict(bench.rack.states) if (bench := self.worker.bench) is not None else {}
+
+    def last_temperature_c(self) -> float | None:
+        """The newest reading, whoever took it."""
+        return bench.stage.last_c if (bench := self.worker.bench) is not None else None
+
+    def submit(self, job: Job) -> None:
+        if job.exclusive:
+            self.watch(row=None)
+        self._open_jobs.append(job)
+        self.worker.submit(job)
+        self.changed.emit()
+
+    def open_bench(self, source: str) -> None:
+        def done(_: object, error: Exception | None) -> None:
+            if error is None or self.info is None:
+                self.source = source
+            if error is not None and self.info is None and not isinstance(error, AbortedError | InputError):
+                self.lost = explain(error)
+
+        self.submit(Job("Connecting", partial(self.jobs.connect, source), done=done))
+
+    def close_bench(self) -> None:
+        self.submit(Job("Disconnecting", self.worker.disconnect))
+
+    def reconnect(self) -> None:
+        def done(_: object, error: Exception | None) -> None:
+            if error is None:
+                self.lost = self.unsafe = ""
+                self.note.emit("Reconnected, and safe. Undo brings the knobs back.")
+
+        if self.info is not None:
+            self.submit(Job("Reconnecting", self.jobs.reconnect, done=done))
+        elif self.source is not None:
+            self.open_bench(self.source)
+
+    def make_safe(self, reason: str = "Safe was pressed", *, closing: bool = False) -> None:
+        self._awaited_stop = self.worker.stop(reason, closing=closing)
+        self.plan = Plan()
+        self.stopped.emit()
+        self.changed.emit()
+
+    def finish(self) -> None:
+        """Wait until the bench is safe and closed, and every file is written."""
+        if self.worker.thread.is_alive():
+            self.make_safe("the window was closed", closing=True)
+            self.worker.thread.join()
+        self.files.join()
+        self._timer.stop()
+        for logger in map(logging.getLogger, _LOGGERS):
+            logger.removeHandler(self._log)
+        self.mailbox.deliver(1.0)
+
+    def watch(self, **changes: Any) -> None:
+        if (plan := replace(self.plan, **changes)) != self.plan:
+            self.plan = plan
+            self.worker.watch(plan)
+            self.changed.emit()
+
+    def measure(self, title: str, action: Callable[[], None]) -> None:
+        """A single measurement, which leaves the knobs free."""
+        if self.ready and not self.measuring(title):
+            self.submit(Job(title, action, exclusive=False))
+
+    def measuring(self, title: str) -> bool:
+        return any(job.title == title for job in self._open_jobs)
+
+    def switch_light(self, on: bool) -> None:
+        if self.can_turn():
+            self.submit(Job("Switching the light", partial(self.jobs.switch_light, on), exclusive=False))
+
+    def restore(self, calibration: Calibration | None = None, then: Callable[[], None] = lambda: None) -> None:
+        def done(_: object, error: Exception | None) -> None:
+            if error is None:
+                then()
+
+        if self.ready:
+            self.submit(Job("Restoring the calibration", partial(self.jobs.restore, calibration), done=done))
+
+    def turn(self, knob: Knob, value: float) -> None:
+        if self.can_turn(knob) and self.info is not None and self.point is not None:
+            try:
+                point = self.info.bounds.turned(self.point, knob, value)
+            except InputError as error:
+                self.failed.emit(str(error))
+            else:
+                self._send(point, knob)
+        self.moved.emit()
+
+    def undo(self) -> None:
+        if self.can_turn() and self.undo_steps and self.point is not None:
+            self.redo_steps.append(self.point)
+            self._jump(self.undo_steps.pop())
+
+    def redo(self) -> None:
+        if self.can_turn() and self.redo_steps and self.point is not None:
+            self.undo_steps.append(self.point)
+            self._jump(self.redo_steps.pop())
+
+    def save_point(self, path: Path) -> None:
+        if self.point is not None:
+            self.files.submit(partial(self.point.save, path), lambda _: self.note.emit(f"Saved {path}."))
+
+    def load_point(self, path: Path) -> None:
+        """An operating point sets the knobs. A calibration is restored."""
+        self.files.submit(partial(load_point, path), partial(self._loaded, path))
+
+    def _loaded(self, path: Path, found: OperatingPoint | Calibration) -> None:
+        if not self.can_turn() or self.info is None:
+            self.failed.emit(f"{path} was not loaded, since the bench is not free. Stop what is running first.")
+        elif isinstance(found, Calibration):
+            self.restore(found, partial(self._on_calibration_file, path))
+        else:
+            try:
+                self.info.bounds.check(found)
+            except InputError as error:
+                self.failed.emit(f"{path}: {error}")
+            else:
+                self._send(found, None)
+                self.moved.emit()
+
+    def _send(self, point: OperatingPoint, knob: Knob | None) -> None:
+        if point != self.point:
+            self._remember(knob)
+            self.point = point
+            self.worker.turn(point, self._epoch)
+
+    def _jump(self, point: OperatingPoint) -> None:
+        self.point, self._gesture = point, (None, 0.0)
+        self.worker.turn(point, self._epoch)
+        self.moved.emit()
+
+    def _remember(self, knob: Knob | None) -> None:
+        """A drag, or a run of wheel steps, is one step to undo."""
+        (last, last_s), now_s = self._gesture, time.monotonic()
+        if self.point is not None and (knob is None or knob != last or now_s - last_s > _ONE_GESTURE_S):
+            self.undo_steps.append(self.point)
+        self._gesture = knob, now_s
+        self.redo_steps.clear()
+
+    def _post(self, topic: str, *arguments: object) -> None:
+        """From any thread."""
+        self.mailbox.post(self._receive, topic, arguments, key=topic if topic in _LATEST_ONLY else None)
+
+    def _receive(self, topic: str, arguments: tuple[object, ...]) -> None:
+        (getattr(self, f"_on_{topic}", None) or getattr(self, topic).emit)(*arguments)
+
+    def _on_connected(self, info: BenchInfo | None) -> None:
+        self.info, self.point, self.calibration, self.calibration_file = info, None, None, None
+        self.lost, self.restored, self.is_safe = "", False, False
+        self.unsafe = self.unsafe if info is None else ""
+        self.undo_steps.clear()
+        self.redo_steps.clear()
+        self.watch(sweep=None, transfer=False, row=None)
+        self.connected.emit(info)
+        self.changed.emit()
+
+    def _on_point(self, point: OperatingPoint, epoch: int, calibration: Calibration | None, restored: bool) -> None:
+        if point != self.point and self.plan.row is None:
+            self._remember(None)
+        self.point, self._epoch, self.calibration, self.restored = point, epoch, calibration, restored
+        self.moved.emit()
+        self.changed.emit()
+
+    def _on_calibration_file(self, path: Path) -> None:
+        self.calibration_file = path
+
+    def _on_done(self, job: Job, result: object, error: Exception | None) -> None:
+        self._open_jobs.remove(job)
+        job.done(result, error)
+        shown = self.lost and (isinstance(error, InstrumentError) or self.info is None)
+        if error is not None and not shown and not isinstance(error, AbortedError | Interrupted):
+            self.failed.emit(explain(error))
+        self.changed.emit()
+
+    def _on_refused(self, activity: str, message: str) -> None:
+        self.refused.emit(activity)
+        self.watch(**{activity: None})
+        self.failed.emit(message)
+
+    def _on_lost(self, message: str) -> None:
+        self.lost, self.is_safe = message, False
+        self.changed.emit()
+
+    def _on_safe(self, number: int, problem: str) -> None:
+        """``number`` is that of the request, or 0 if the worker went safe after a failure."""
+        if number >= self._awaited_stop:
+            self._awaited_stop = 0
+        if self.info is not None or problem:
+            self.unsafe, self.lost, self.is_safe = problem, self.lost or problem, not problem
+        self.plan = Plan()
+        self.worker.watch(self.plan)
+        self.stopped.emit()
+        self.changed.emit()

@@ -1,0 +1,151 @@
+"""The things that the worker does once, on request. All of this runs in its thread."""
+
+import contextlib
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pymeasure.experiment import Procedure
+
+from aeflab.bench.benchfile import load_bench
+from aeflab.bench.config import BenchConfig
+from aeflab.bench.station import Bench, open_bench
+from aeflab.errors import InputError, InstrumentError, StateLostError
+from aeflab.records.calibration import FILE_NAME, Calibration
+from aeflab_gui import watching
+from aeflab_gui.charts import trace_chart
+from aeflab_gui.watching import Post
+from aeflab_gui.worker import Worker
+from aeflab_procedures import run
+from aeflab_procedures.live.desk import Desk, SweepRange
+from aeflab_procedures.live.point import Bounds
+from aeflab_procedures.steps.spectra import default_span_nm, default_step_nm
+
+_READ_BACK_EVERY_S = 1.0
+
+
+@dataclass(frozen=True)
+class BenchInfo:
+    """What the window knows of a connected bench."""
+
+    config: BenchConfig
+    bounds: Bounds
+    identities: dict[str, str]
+    real: tuple[str, ...]
+    """The instruments that are no emulators."""
+    virtual: bool
+    """Whether it lives in this process, where nothing can come to harm."""
+    has_stage: bool
+    sweep: SweepRange
+
+    @classmethod
+    def of(cls, bench: Bench, bounds: Bounds) -> "BenchInfo":
+        return cls(
+            bench.config,
+            bounds,
+            {name: str(identity) for name, identity in bench.rack.identities.items()},
+            tuple(bench.rack.real_instruments()),
+            not bench.clock.follows_wall,
+            bench.stage.controlled,
+            SweepRange(*default_span_nm(bench.chip), default_step_nm(bench)),
+        )
+
+
+class Jobs:
+    def __init__(self, worker: Worker, post: Post) -> None:
+        self._worker, self._post = worker, post
+        self._read_s = 0.0
+
+    @property
+    def _desk(self) -> Desk:
+        if self._worker.desk is None or self._worker.lost:
+            raise InputError("no bench is connected. Connect one from the Bench menu.")
+        return self._worker.desk
+
+    def connect(self, source: str) -> None:
+        worker, config = self._worker, load_bench(source)
+        worker.disconnect()
+        worker.bench = open_bench(config)
+        try:
+            desk = Desk(worker.bench)
+            info = BenchInfo.of(worker.bench, desk.bounds)
+        except Exception:
+            worker.disconnect()
+            raise
+        worker.desk = desk
+        self._post("connected", info)
+        worker.publish()
+        if info.virtual:
+            desk.bench.stage.settle()
+            desk.switch_light(True)
+            self.sweep(info.sweep)
+
+    def reconnect(self) -> None:
+        """Find the instruments again and make them safe. The calibration and the undo steps are kept."""
+        desk = self._worker.desk
+        assert desk is not None
+        # An instrument that was restarted says so once.
+        if desk.bench.rack.connect() and (failures := desk.bench.rack.connect()):
+            raise InstrumentError("\n".join(map(str, failures.values())))
+        desk.make_safe()
+        with contextlib.suppress(StateLostError):
+            desk.bench.check()
+        desk.bench.check()
+        desk.catch_up()
+        self._worker.lost = False
+        self._worker.publish()
+
+    def switch_light(self, on: bool) -> None:
+        self._desk.switch_light(on)
+
+    def sweep(self, span: SweepRange) -> None:
+        watching.sweep(self._desk, span, self._post, self._worker.checkpoint)
+
+    def transfer(self) -> None:
+        for name in ("transfer", "places"):
+            watching.look_at(name, self._desk, self._post, self._worker.checkpoint)
+
+    def restore(self, calibration: Calibration | None) -> None:
+        desk = self._desk
+        if calibration is not None:
+            calibration.require("verified")
+            desk.keep(calibration)
+        desk.away = desk.calibration is not None
+        desk.restore(self._forward)
+        self._worker.publish()
+
+    def run(self, procedure: Procedure, out: Path, hold: bool) -> Path:
+        desk = self._desk
+        calibrations: list[Calibration] = []
+
+        def hear(topic: str, record: Any) -> None:
+            if topic == "calibration":
+                calibrations[:] = [record]
+            self._forward(topic, record)
+
+        try:
+            outcome = run(procedure, desk.bench, out=out, hold=hold, on_event=hear)
+        finally:
+            desk.bench.hold(False)  # closing the window ends safe
+        if calibrations:
+            desk.keep(calibrations[0])
+            self._post("calibration_file", outcome.path / FILE_NAME)
+        if not hold:
+            desk.make_safe()
+        elif calibrations:
+            desk.go_to(calibrations[0])
+        else:
+            desk.catch_up()
+        self._worker.publish()
+        return outcome.path
+
+    def _forward(self, topic: str, record: Any) -> None:
+        """Pass a procedure's events on, and between its steps keep the read-backs alive."""
+        if topic == "trace":
+            self._post("trace", record.name, trace_chart(record))
+        elif topic in ("progress", "step", "results"):
+            self._post(topic, dict(record) if topic == "results" else record)
+        if topic == "progress" and time.monotonic() - self._read_s > _READ_BACK_EVERY_S:
+            self._post("read_back", self._desk.read_back())
+            self._read_s = time.monotonic()

@@ -1,0 +1,96 @@
+"""A plot's grid, legend, labels and message, drawn in pixels by one item. An item for each would slow every frame."""
+
+from typing import TYPE_CHECKING
+
+import pyqtgraph as pg
+from qtpy.QtCore import QPointF, QRectF, Qt
+from qtpy.QtGui import QColor, QPainter, QPalette, QPen
+
+from aeflab_gui.theme import curve_colour
+
+if TYPE_CHECKING:
+    from aeflab_gui.plot import Plot
+
+_MOST_LABELS = 24
+_MOST_IN_LEGEND = 12
+_TRIED_ROWS = (0, 1, -2, 2, -3, 3, -4, 4)
+
+
+class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
+    def __init__(self, plot: "Plot") -> None:
+        super().__init__(plot.box)
+        self._plot = plot
+        self.message = ""
+        """Shown while there are no data."""
+        self.setZValue(10)
+        self.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
+        plot.box.sigResized.connect(self._resize)
+
+    def paint(self, painter: QPainter, *_: object) -> None:
+        palette, area = self._plot.palette(), self.rect()
+        if not self._plot.chart.series:
+            painter.setPen(palette.color(QPalette.ColorRole.PlaceholderText))
+            flags = Qt.AlignmentFlag.AlignCenter | Qt.TextFlag.TextWordWrap
+            painter.drawText(area.adjusted(16, 0, -16, 0), flags, self.message)
+            return
+        backing = palette.color(QPalette.ColorRole.Base)
+        backing.setAlpha(205)
+        self._grid(painter, area)
+        self._marks(painter, area, backing, self._legend(painter, area, backing))
+
+    def _resize(self, *_: object) -> None:
+        self.resize(self._plot.box.size())
+
+    def _grid(self, painter: QPainter, area: QRectF) -> None:
+        colour = self._plot.palette().color(QPalette.ColorRole.Text)
+        colour.setAlpha(22)
+        (left, right), (low, high) = self._plot.box.viewRange()
+        for x in self._plot.getAxis("bottom").tickValues(left, right, area.width())[0][1]:
+            painter.fillRect(int((x - left) / (right - left) * area.width()), 0, 1, int(area.height()), colour)
+        for y in self._plot.getAxis("left").tickValues(low, high, area.height())[0][1]:
+            painter.fillRect(0, int((high - y) / (high - low) * area.height()), int(area.width()), 1, colour)
+
+    def _legend(self, painter: QPainter, area: QRectF, backing: QColor) -> list[QRectF]:
+        chart, metrics = self._plot.chart, painter.fontMetrics()
+        named = [series for series in chart.series if series.name]
+        boxes: list[QRectF] = []
+        x, y = 6.0, 0.0
+        for series in named[:_MOST_IN_LEGEND] if chart.legend and len(named) > 1 else []:
+            width = metrics.horizontalAdvance(series.name) + 28
+            if x + width > area.width() and boxes:
+                x, y = 6.0, y + metrics.height()
+            boxes.append(box := QRectF(x, y, width, metrics.height()))
+            painter.fillRect(box, backing)
+            colour, middle = curve_colour(self._plot, series.colour), box.center().y()
+            colour.setAlpha({"band": 70, "faint": 130}.get(series.style, 255))
+            dashes = Qt.PenStyle.DotLine if series.style == "dashed" else Qt.PenStyle.SolidLine
+            painter.setPen(
+                QPen(colour, 7 if series.style in ("band", "bars", "dots") else 2, dashes, Qt.PenCapStyle.FlatCap)
+            )
+            painter.drawLine(QPointF(x + (9 if series.style == "dots" else 2), middle), QPointF(x + 16, middle))
+            painter.setPen(self._plot.palette().color(QPalette.ColorRole.Text))
+            painter.drawText(box.adjusted(20, 0, 0, 0), Qt.AlignmentFlag.AlignVCenter, series.name)
+            x += width
+        return boxes
+
+    def _marks(self, painter: QPainter, area: QRectF, backing: QColor, taken: list[QRectF]) -> None:
+        """Each label takes the nearest free row. One with no room waits until the view is zoomed in."""
+        chart, metrics = self._plot.chart, painter.fontMetrics()
+        (left, right), (low, high) = self._plot.box.viewRange()
+        marks = [mark for mark in chart.marks if left <= mark.x <= right]
+        for mark in marks[:: len(marks) // _MOST_LABELS + 1]:
+            height = float(chart.height(mark.series, mark.y))
+            x, y = (mark.x - left) / (right - left) * area.width(), (high - height) / (high - low) * area.height()
+            y, width = min(max(y, 0.0), area.height()), metrics.horizontalAdvance(mark.text) + 6
+            start = x + 10 if x + 10 + width < area.width() else x - 10 - width
+            boxes = (QRectF(start, y + (row - 0.5) * metrics.height(), width, metrics.height()) for row in _TRIED_ROWS)
+            box = next((b for b in boxes if area.contains(b) and not any(map(b.intersects, taken))), None)
+            if box is None:
+                continue
+            taken.append(box)
+            painter.fillRect(box, backing)
+            painter.setPen(curve_colour(self._plot, mark.series.colour))
+            painter.drawLine(QPointF(x, y), QPointF(box.left() if start > x else box.right(), box.center().y()))
+            painter.drawLine(box.bottomLeft(), box.bottomRight())
+            painter.setPen(self._plot.palette().color(QPalette.ColorRole.Text))
+            painter.drawText(box, Qt.AlignmentFlag.AlignCenter, mark.text)

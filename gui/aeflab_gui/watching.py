@@ -1,0 +1,117 @@
+"""What the worker measures again and again, and when each is due."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from aeflab.errors import ChipError, InputError, ToleranceError
+from aeflab_gui.charts import sweep_series
+from aeflab_procedures.live.desk import Desk, SweepRange
+from aeflab_procedures.live.rows import RowRequest, Rows
+from aeflab_procedures.live.transfer import measure_places, measure_transfer
+
+# The pause after each, in seconds on the wall. In this order they show a knob's effect.
+_PAUSES_S = {"row": 0.25, "transfer": 0.4, "sweep": 0.25, "powers": 0.05, "read_back": 0.5, "places": 0.4}
+_LONGEST_CATCH_UP_S = 1.0
+_STARVED_S = 0.2
+
+
+class Post(Protocol):
+    def __call__(self, topic: str, *arguments: object) -> None: ...
+
+
+class Interrupted(Exception):
+    """The user no longer wants the measurement that is under way."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    sweep: SweepRange | None = None
+    transfer: bool = False
+    row: RowRequest | None = None
+
+
+class Watcher:
+    def __init__(self, post: Post, checkpoint: Callable[[float], None]) -> None:
+        self._post, self._checkpoint = post, checkpoint
+        self._due_s = dict.fromkeys(_PAUSES_S, 0.0)
+        self._done_s = dict.fromkeys(_PAUSES_S, 0.0)
+        self._plan, self._refused = Plan(), Plan()
+        self._rows: Rows | None = None
+        self._stepped_s = time.monotonic()
+        self._looked = True
+
+    @property
+    def has_shown_last_turn(self) -> bool:
+        """During a drag, each point is measured once before the next is sent, and no reading goes stale for long."""
+        quick = [name for name in self._wanted(self._plan) if not self._due_s[name]]
+        return not quick or (self._looked and all(time.monotonic() - self._done_s[n] < _STARVED_S for n in quick))
+
+    def hurry(self) -> None:
+        """Something changed, so everything is due."""
+        self._due_s, self._looked = dict.fromkeys(_PAUSES_S, 0.0), False
+
+    def due_in_s(self, plan: Plan) -> float:
+        for name in ("sweep", "transfer", "row"):
+            if getattr(plan, name) != getattr(self._plan, name):
+                self._due_s[name] = 0.0
+        self._plan = plan
+        return min(self._due_s[name] for name in self._wanted(plan)) - time.monotonic()
+
+    def step(self, desk: Desk, plan: Plan) -> None:
+        name = min(self._wanted(plan), key=self._due_s.__getitem__)
+        before_s, self._stepped_s = self._stepped_s, time.monotonic()
+        try:
+            desk.pass_time(min(self._stepped_s - before_s, _LONGEST_CATCH_UP_S))
+            if plan.row is None:
+                self._rows = None
+                if desk.away:
+                    desk.come_back()
+            self._measure(name, desk, plan)
+        finally:
+            self._done_s[name], self._looked = time.monotonic(), True
+            self._due_s[name] = self._done_s[name] + _PAUSES_S[name]
+
+    def _wanted(self, plan: Plan) -> list[str]:
+        chosen = {
+            "row": plan.row not in (None, self._refused.row),
+            "sweep": plan.sweep is not None and plan.sweep is not self._refused.sweep,
+            "transfer": plan.transfer,
+            "places": plan.transfer,
+        }
+        return [name for name in _PAUSES_S if chosen.get(name, True)]
+
+    def _measure(self, name: str, desk: Desk, plan: Plan) -> None:
+        try:
+            if name == "powers":
+                self._post("powers", time.monotonic(), desk.read_ports_w())
+            elif name == "read_back":
+                self._post("read_back", desk.read_back())
+            elif name == "row" and plan.row is not None:
+                self._rows = self._rows or Rows(desk)
+                self._post("row", plan.row, self._rows.run(plan.row))
+            elif name == "sweep" and plan.sweep is not None:
+                sweep(desk, plan.sweep, self._post, self._checkpoint)
+            else:
+                look_at(name, desk, self._post, self._checkpoint)
+        except (ChipError, InputError, ToleranceError) as error:
+            if name not in ("row", "sweep"):
+                raise
+            self._refused = Plan(sweep=plan.sweep) if name == "sweep" else Plan(row=plan.row)
+            self._post("refused", name, str(error))
+
+
+def sweep(desk: Desk, span: SweepRange, post: Post, checkpoint: Callable[[float], None]) -> None:
+    found = desk.sweep(span, checkpoint)
+    post("sweep", found, sweep_series(found.wavelength_nm, found.power_w, found.ports))
+
+
+def look_at(name: str, desk: Desk, post: Post, checkpoint: Callable[[float], None]) -> None:
+    """Measure the ``transfer`` or the rings' ``places``. A dark chip is no failure here: the view says why."""
+    try:
+        found = measure_transfer(desk, checkpoint) if name == "transfer" else measure_places(desk)
+    except ChipError as error:
+        post(name, desk.point, [], str(error))
+    else:
+        post(name, desk.point, found, "")

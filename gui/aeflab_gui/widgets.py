@@ -1,0 +1,239 @@
+"""Small widgets that every view uses. None of them changes under a wheel unless it has the focus."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from qtpy.QtCore import QEvent, QLocale, QObject, Qt
+from qtpy.QtGui import QPalette, QValidator
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QApplication,
+    QBoxLayout,
+    QComboBox,
+    QDoubleSpinBox,
+    QFileDialog,
+    QFrame,
+    QHBoxLayout,
+    QHeaderView,
+    QLabel,
+    QLayout,
+    QPushButton,
+    QScrollArea,
+    QSizePolicy,
+    QTableWidget,
+    QTableWidgetItem,
+    QVBoxLayout,
+    QWidget,
+)
+
+_Widget = TypeVar("_Widget", bound=QWidget)
+_Box = TypeVar("_Box", bound=QBoxLayout)
+STRETCH = None
+
+
+class _WheelGuard(QObject):
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.Wheel and isinstance(watched, QWidget) and not watched.hasFocus():
+            event.ignore()  # so that it scrolls the panel
+            return True
+        return False
+
+
+def guarded(widget: _Widget) -> _Widget:
+    widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+    widget.installEventFilter(_WheelGuard(widget))
+    return widget
+
+
+class Entry(QDoubleSpinBox):
+    """An exact number. Whoever reads it checks its limits: Qt would drop a digit, and take 15 for 1.
+
+    The arrows and the wheel move by one step; with Ctrl by ten, and with Shift by the last digit.
+    """
+
+    def __init__(self, name: str, value: float, decimals: int, step: float, unit: str = "") -> None:
+        super().__init__()
+        self.stops = (-1e9, 1e9)
+        """Where stepping ends."""
+        self.setAccessibleName(name)
+        self.setLocale(QLocale.c())
+        self.setDecimals(decimals)
+        self.setRange(*self.stops)
+        self.setSingleStep(step)
+        self.setSuffix(f" {unit}" if unit else "")
+        self.setValue(value)
+        self.setKeyboardTracking(False)
+        self.setAlignment(Qt.AlignmentFlag.AlignRight)
+        self.setFixedWidth(
+            self.fontMetrics().horizontalAdvance(f"-00.{'0' * decimals} {unit}") + 26 + 12 * (unit == "nm")
+        )
+        guarded(self)
+
+    def validate(self, text: str, position: int) -> tuple[QValidator.State, str, int]:
+        found: tuple[QValidator.State, str, int] = super().validate(text.replace(",", "."), position)
+        return found
+
+    def stepBy(self, steps: int) -> None:
+        self.interpretText()
+        fine = QApplication.keyboardModifiers() & Qt.KeyboardModifier.ShiftModifier
+        wanted = self.value() + steps * (10 ** -self.decimals() if fine else self.singleStep())
+        self.setValue(min(max(wanted, self.stops[0]), self.stops[1]))
+
+    def show_value(self, value: float) -> None:
+        """Change the number without a signal, and without disturbing somebody who is typing another."""
+        if round(value, self.decimals()) != self.value():
+            self.blockSignals(True)
+            self.setValue(value)
+            self.blockSignals(False)
+
+
+def label(text: str = "", *, muted: bool = False, points: float = 0, bold: bool = False, wrap: bool = False) -> QLabel:
+    """Plain text: a name from a file is never read as markup."""
+    made = QLabel(text)
+    made.setTextFormat(Qt.TextFormat.PlainText)
+    made.setWordWrap(wrap)
+    if muted:
+        made.setForegroundRole(QPalette.ColorRole.PlaceholderText)
+    font = made.font()
+    font.setBold(bold)
+    font.setPointSizeF(font.pointSizeF() + points)
+    made.setFont(font)
+    return made
+
+
+def readout(text: str = "", *, muted: bool = False, bold: bool = False, points: float = 0) -> QLabel:
+    """A label whose changing text never resizes the window."""
+    made = label(text, muted=muted, bold=bold, points=points)
+    made.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+    return made
+
+
+def button(text: str, clicked: Callable[[], object], tip: str = "", *, toggles: bool = False) -> QPushButton:
+    made = QPushButton(text)
+    made.setToolTip(tip)
+    made.setCheckable(toggles)
+    made.setMinimumWidth(made.fontMetrics().horizontalAdvance(text) + 18)
+    made.clicked.connect(lambda *_: clicked())
+    return made
+
+
+def chooser(name: str, choices: Iterable[str], chosen: Callable[[], object]) -> QComboBox:
+    made = guarded(QComboBox())
+    made.setAccessibleName(name)
+    made.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
+    made.addItems(list(choices))
+    made.currentIndexChanged.connect(lambda _: chosen())
+    return made
+
+
+def refill(box: QComboBox, choices: Sequence[str], current: str = "") -> None:
+    """Change the choices without a signal."""
+    box.blockSignals(True)
+    if list(choices) != [box.itemText(index) for index in range(box.count())]:
+        box.clear()
+        box.addItems(list(choices))
+    box.setCurrentIndex(max(box.findText(current), 0))
+    box.blockSignals(False)
+
+
+def row(*parts: QWidget | QLayout | str | None, grow: QWidget | QLayout | None = None) -> QHBoxLayout:
+    return _filled(QHBoxLayout(), parts, grow)
+
+
+def column(*parts: QWidget | QLayout | str | None, grow: QWidget | QLayout | None = None) -> QVBoxLayout:
+    return _filled(QVBoxLayout(), parts, grow)
+
+
+def _filled(box: _Box, parts: Iterable[QWidget | QLayout | str | None], grow: object) -> _Box:
+    box.setContentsMargins(0, 0, 0, 0)
+    box.setSpacing(6)
+    for part in parts:
+        if part is STRETCH:
+            box.addStretch(1)
+        elif isinstance(part, QLayout):
+            box.addLayout(part, int(part is grow))
+        else:
+            box.addWidget(label(part) if isinstance(part, str) else part, int(part is grow))
+    return box
+
+
+def panel(layout: QLayout, margin: int = 0) -> QWidget:
+    made = QWidget()
+    layout.setContentsMargins(margin, margin, margin, margin)
+    made.setLayout(layout)
+    return made
+
+
+def scroller() -> QScrollArea:
+    made = QScrollArea()
+    made.setWidgetResizable(True)
+    made.setFrameShape(QFrame.Shape.NoFrame)
+    made.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+    return made
+
+
+class Table(QTableWidget):
+    """Read-only rows of text."""
+
+    def __init__(self, *header: str) -> None:
+        super().__init__(0, len(header))
+        self.setHorizontalHeaderLabels(header)
+        self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        self.horizontalHeader().setResizeContentsPrecision(20)
+        self.horizontalHeader().setDefaultSectionSize(30)
+        self.horizontalHeader().setStretchLastSection(True)
+        self.horizontalHeader().setHighlightSections(False)
+        self.verticalHeader().hide()
+        self.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
+        self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.setAlternatingRowColors(True)
+        self.setShowGrid(False)
+        self.setWordWrap(False)
+
+    def fill(self, rows: Sequence[Sequence[str]]) -> None:
+        self.setRowCount(len(rows))
+        for number, cells in enumerate(rows):
+            for place, text in enumerate(cells):
+                if (item := self.item(number, place)) is None:
+                    self.setItem(number, place, QTableWidgetItem(text))
+                else:
+                    item.setText(text)
+
+    def texts(self, place: int) -> list[str]:
+        return [item.text() for number in range(self.rowCount()) if (item := self.item(number, place)) is not None]
+
+
+def ask_path(
+    parent: QWidget,
+    title: str,
+    then: Callable[[Path], object],
+    kinds: str = "",
+    *,
+    save_as: str = "",
+    folder: bool = False,
+) -> None:
+    """A file dialog that is not modal, so that Safe works while it is open."""
+    dialog = QFileDialog(parent, title, "", kinds)
+    dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    dialog.setWindowModality(Qt.WindowModality.NonModal)
+    if save_as:
+        dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+        dialog.setDefaultSuffix(Path(save_as).suffix.lstrip("."))
+        dialog.selectFile(save_as)
+    else:
+        dialog.setFileMode(QFileDialog.FileMode.Directory if folder else QFileDialog.FileMode.ExistingFile)
+    dialog.fileSelected.connect(lambda name: then(Path(name)))
+    dialog.show()
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.0f}%" if 1 <= fraction < 1e4 else f"{100 * fraction:.3g}%"
+
+
+def sentence(message: str) -> str:
+    """An error's text, which starts in lower case, as the window shows it. A name at its start stays as it is."""
+    first = message.split(" ", 1)[0]
+    return message[0].upper() + message[1:] if first.isalpha() else message

@@ -84,7 +84,7 @@ def fit_series(
     """Follow each resonance through a folder's sweeps. One that cannot be fitted does not stop the rest.
 
     The values come from the table ``values``, else from a table in the folder, else from the files' names. ``vary``
-    says what was set where those do not, as in ``heater`` or ``bias_V``. Between one sweep and the next, a line must
+    names the one thing that was set, as in ``heater`` or ``bias_V``. Between one sweep and the next, a line must
     move by less than half the spacing of the lines.
     """
     folder, options = Path(folder), options or FitOptions()
@@ -168,7 +168,7 @@ def _series(sweeps: Sequence[_Sweep], keys: Sequence[str], notes: list[str]) -> 
     if not _determined(scaled):
         raise InputError(
             f"{' and '.join(keys)} change together from sweep to sweep, so their effects cannot be told apart. "
-            "Give a table with only the one that was set, or add sweeps in which one changes alone."
+            "Say with --vary which one was set, or add sweeps in which one changes alone."
         )
     picks, followed = follow_lines([sweep.lines for sweep in sweeps], scaled), []
     for line_picks in picks.T:

@@ -49,7 +49,7 @@ _SPELLINGS = {"volt": "v", "volts": "v", "degc": "c", "deg": "c", "celsius": "c"
 _FILE_HEADER = re.compile(r"(sweep|data|spectrum)? ?(file ?(name|path)?|path|name|sweep|spectrum|run)s?")
 _UNIT_PATTERN = "|".join(sorted([*_UNITS, *_SPELLINGS], key=len, reverse=True))
 _IN_NAME = re.compile(
-    rf"(?P<sign>(?<![^\W_])[-+]|(?<![a-z])(?:minus|neg|m|n)_?|-)?(?P<number>\d+(?:[.,p]\d+)?)"
+    rf"(?P<sign>(?<![^\W_])[-+]|(?<![a-z])(?:minus_?|neg_?|m|n)|-)?(?P<number>\d+(?:[.,p]\d+)?)"
     rf"(?:[ _]?(?P<unit>{_UNIT_PATTERN})(?![a-z])(?P<decimals>\d+(?![\d.,]*[a-z]))?)?"
 )
 _EXAMPLE = "such as bias_-2.5V.csv, heater_30mW.csv or 27.5C.csv, or give a table with the columns file and bias (V)"
@@ -63,6 +63,16 @@ class _Unit:
     def convert(self, number: float) -> float:
         _, factor, offset = _UNITS[self.name]
         return math.pow(10, min(number, 100) / 10) if self.name == "dbm" else number * factor + offset
+
+
+@dataclass(frozen=True)
+class _Token:
+    """A value in a name. Where a dash joins it to the word before, ``as_signed`` reads that dash as a minus."""
+
+    unit: _Unit
+    number: float
+    as_signed: float
+    joined: bool
 
 
 def parse_varied(text: str) -> tuple[str | None, str | None]:
@@ -107,36 +117,41 @@ def values_from_names(paths: Sequence[Path], folder: Path, vary: str | None = No
     """The numbers with units in each path below ``folder``. With a unit in ``vary``, a name's last number has it."""
     kind, bare_unit = _varied(vary)
     found = {path: list(_in_name(path, folder, kind, bare_unit)) for path in paths}
-    joined: dict[str, set[bool]] = {}
-    for unit, _, dashed in (item for items in found.values() for item in items):
-        joined.setdefault(unit.setting, set()).add(dashed)
+    # A dash after a word is a minus sign only where other names do without it.
+    signed = {token.unit.setting for tokens in found.values() for token in tokens if not token.joined}
     values = {
-        # A dash after a word is a minus sign only where other names do without it.
-        path: {u.setting: u.convert(-x if dashed and len(joined[u.setting]) > 1 else x) for u, x, dashed in items}
-        for path, items in found.items()
+        path: {t.unit.setting: t.unit.convert(t.as_signed if t.unit.setting in signed else t.number) for t in tokens}
+        for path, tokens in found.items()
     }
     if not any(values.values()):
         raise InputError(f"{folder}: no file's name says what was set for it. Use names {_EXAMPLE}.")
     return values
 
 
-def _in_name(path: Path, folder: Path, kind: str | None, bare_unit: str | None) -> Iterator[tuple[_Unit, float, bool]]:
-    """Each value, and whether a dash joins it to the word before."""
+def _in_name(path: Path, folder: Path, kind: str | None, bare_unit: str | None) -> Iterator[_Token]:
     name = re.sub(r"\.[a-z][a-z0-9]{0,4}$", "", _folded(path.relative_to(folder).as_posix())).replace("\u00b0", "")
     matches, end = list(_IN_NAME.finditer(name)), 0
-    bare = bare_unit if not any(match["unit"] for match in matches) else None
+    bare = bare_unit if not any(_unit_of(match) == bare_unit for match in matches) else None
     for match in matches:
-        unit = _SPELLINGS.get(match["unit"], match["unit"]) or (bare if match is matches[-1] else None)
+        unit = _unit_of(match) or (bare if match is matches[-1] else None)
         if unit is None:
             continue
         before, end = name[end : match.start()], match.end()
+        fitting = _UNITS[unit][0]
+        kinds = [parse_varied(word)[0] for word in sorted(reversed(_words(before)), key="power".__eq__)]
+        named = next((each for each in kinds if each in fitting), None)
+        if kind is not None and (kind not in fitting or (named == "heater" and kind != named)):
+            continue
         digits = re.sub("[,p]", ".", match["number"])
-        number = float(f"{digits}.{match['decimals']}" if match["decimals"] and "." not in digits else digits)
-        dashed = match["sign"] == "-" and before[-1:].isalnum()
-        negative = match["sign"] not in (None, "+") and not dashed
-        named = next((k for word in reversed(_words(before)) if (k := parse_varied(word)[0]) in _UNITS[unit][0]), None)
-        wanted = kind if kind in _UNITS[unit][0] and named in (None, "power", "bias") else named
-        yield _unit(wanted, unit, path.name), -number if negative else number, dashed
+        size = float(f"{digits}.{match['decimals']}" if match["decimals"] and "." not in digits else digits)
+        signed = size if match["sign"] in (None, "+") else -size
+        doubtful = match["sign"] == "-" and before[-1:].isalnum()
+        joined = doubtful or before.endswith("-")
+        yield _Token(_unit(kind or named, unit, path.name), size if doubtful else signed, signed, joined)
+
+
+def _unit_of(match: re.Match[str]) -> str | None:
+    return _SPELLINGS.get(match["unit"], match["unit"])
 
 
 def is_value_table(path: Path) -> bool:
@@ -206,6 +221,8 @@ def _column_units(table: Path, names: Sequence[str], file_column: int, vary: str
         kind, unit = parse_varied(name)
         if column == file_column or not (kind or unit):
             continue
+        if varied[0] and (kind not in (None, varied[0]) or (unit and varied[0] not in _UNITS[unit][0])):
+            continue
         unit = unit or (varied[1] if kind == varied[0] else None)
         if unit is None and kind == "time":
             continue  # a time of day
@@ -215,6 +232,8 @@ def _column_units(table: Path, names: Sequence[str], file_column: int, vary: str
         if found.setting in (other.setting for other in units.values()):
             raise InputError(f"{table}: the column {quote(name)} repeats another. Keep one of them.")
         units[column] = found
+    if not units:
+        raise InputError(f"{table}: no column holds {vary or 'what was set'} with its unit. Check the header.")
     return units
 
 

@@ -63,6 +63,10 @@ def add_datasheet(page: Page, run: Run, found: Characterization, range_l: float)
     _section(page, "Beside the paper", tables.paper_table(found))
     _add_reach(page, found, range_l)
     if _section(page, "The rings", tables.ring_table(found, "lines"), tables.ring_table(found, "coupling")):
+        page.paragraph(
+            "The linewidth, the FSR and b_V are stated at the nominal resonance. The gap to the next order is a little "
+            "wider to the red, and narrower to the blue."
+        )
         _add_lines(page, found)
     if _section(page, "Electrodes", tables.ring_table(found, "electrodes")):
         _add_curves(page, found, "electrodes")
@@ -122,10 +126,12 @@ def _add_spectra(page: Page, run: Run, found: Characterization) -> None:
     names = run.trace_names()
     if "before" in names and found.setup.monitors:
         page.heading("The first stage's through port, as made")
+        page.paragraph(f"With the heaters off, at {found.setup.highest_dbm:g} dBm. A ring that light heats leans over.")
         add_sweep(page, run.trace("before"), "through 1")
     if name := next((name for name in ("aligned", "after") if name in names), None):
         trace = run.trace(name)
         page.heading("The output, with the rings aligned")
+        page.paragraph("These are the lines of the whole cascade, which are narrower than one ring's.")
         add_sweep(page, trace, trace.attributes["ports"][found.setup.channels[0]])
 
 

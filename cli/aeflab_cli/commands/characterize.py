@@ -53,8 +53,14 @@ def command(
     Example: aeflab characterize --bench sim:high-q,rings=5
     """
     measuring = {
-        "only": only, "skip": skip, "rounds": rounds, "drift_s": drift_s, "probe_nm": probe_nm,
-        "reference": reference, "reference_column": reference_column, "reference_dbm": reference_dbm,
+        "only": only,
+        "skip": skip,
+        "rounds": rounds,
+        "drift_s": drift_s,
+        "probe_nm": probe_nm,
+        "reference": reference,
+        "reference_column": reference_column,
+        "reference_dbm": reference_dbm,
         "temperature_step_k": temperature_step_k,
     }
     reading = {"values": values, "vary": vary, "heater_ohm": heater_ohm, "column": column, "window": window}

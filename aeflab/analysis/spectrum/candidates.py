@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
-from scipy.signal import find_peaks, peak_prominences, peak_widths
 
 from aeflab.analysis.spectrum.doublets import find_doublets
 from aeflab.analysis.spectrum.shape import LineShape
@@ -136,6 +135,8 @@ def _search_level(level: Level, sign: int, min_bins: float) -> tuple[list[Candid
 
 def _prominent(level: Level, sign: int) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
     """The index, prominence, width and middle of each maximum that stands above the noise."""
+    from scipy.signal import find_peaks, peak_prominences, peak_widths
+
     # Most of a long sweep is noise alone, so only blocks that rise far enough, and their neighbours, are searched.
     tops, bottoms = (level.tops, level.bottoms) if sign > 0 else (-level.bottoms, -level.tops)
     padded = np.concatenate([bottoms[:1], bottoms, bottoms[-1:]])

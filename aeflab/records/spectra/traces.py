@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.signal import find_peaks
 
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
@@ -134,6 +133,8 @@ def _passes(values: FloatArray) -> list[slice]:
         return [slice(0, values.size)]
     if np.abs(steps).mean() > 0.1 * np.ptp(values) * (1 + MIN_POINTS / values.size):
         return []
+    from scipy.signal import find_peaks
+
     turns = np.concatenate([find_peaks(sign * values, prominence=0.6 * np.ptp(values))[0] for sign in (1, -1)])
     edges = [0, *sorted(turns.tolist()), values.size - 1]
     parts = [slice(low, high + 1) for low, high in pairwise(edges) if high - low >= MIN_POINTS - 1]

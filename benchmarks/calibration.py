@@ -1,4 +1,4 @@
-"""Blind calibration of 20 chips of each kind, beside the error of the design, and its wall time beside its bench time."""
+"""Blind calibration of 20 chips of each kind: the error beside the design's, and wall time beside bench time."""
 
 import numpy as np
 from _jobs import calibrate

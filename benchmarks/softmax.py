@@ -62,7 +62,7 @@ def main():
             f"{rings:2} {family:10} L={range_l:<3}{' '.join(settings.values()):6}"
             f"{max(r['row_error']['p95'] for r in results):8.3%}"
             f"{ideal_p95(rings, family, range_l, settings.get('tail', 'drop')):8.3%}"
-            f"{sum(r['unsettled_rows'] for r in results):3}{max(r['wall_s'] for r in results):6.1f} s   target: {target}",
+            f"{sum(r['unsettled_rows'] for r in results):3}{max(r['wall_s'] for r in results):6.1f} s  target {target}",
             flush=True,
         )
     growth(calibrate("high-q,rings=5")[1])

@@ -38,6 +38,7 @@ class Outcome:
 def cli(capsys, tmp_path, monkeypatch):
     """Run the ``aeflab`` command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("AEFLAB_TRACEBACK", "1")
 
     def run(*arguments):
         capsys.readouterr()

@@ -3,6 +3,7 @@
 import importlib
 import io
 import json
+import os
 import pkgutil
 import sys
 from typing import Annotated, NoReturn
@@ -14,6 +15,7 @@ from aeflab.errors import AbortedError, AeflabError, InputError
 from aeflab_cli import commands
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
+_TRACEBACK = "AEFLAB_TRACEBACK"
 
 
 def _print_version(wanted: bool) -> None:
@@ -53,6 +55,17 @@ def main(arguments: list[str] | None = None) -> None:
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         text = f"{place}{error.strerror or error}. Check the path, its permissions and the free disk space."
+        _fail(_with_notes(text, error), _FAILED, arguments)
+    except SystemExit as stop:
+        # typer has printed a wrong option, or a Ctrl-C before any run began, for people. A program wants it as JSON.
+        if stop.code in (_BAD_INPUT, _INTERRUPTED) and "--json" in arguments:
+            describe = getattr(stop.__context__, "format_message", None)
+            print(json.dumps({"error": describe() if describe else "stopped: Ctrl-C"}))
+        raise
+    except Exception as error:
+        if os.environ.get(_TRACEBACK):
+            raise
+        text = f"aeflab itself failed: {error!r}. Please report it, with what you get when {_TRACEBACK}=1 is set."
         _fail(_with_notes(text, error), _FAILED, arguments)
 
 

@@ -26,6 +26,8 @@ def continuation(run: Run | str | Path) -> BenchProcedure:
         raise InputError(
             f"{run.path}: only a calibration or a softmax can be resumed, and this is {kind}. Run it again."
         )
+    if (run.path / LOGITS).is_file():
+        settings["logits"] = run.path / LOGITS
     if "rows_done" in run.result:
-        settings.update(logits=run.path / LOGITS, earlier_run=run.path)
+        settings["earlier_run"] = run.path
     return Softmax(**settings)

@@ -121,6 +121,18 @@ def test_bad_input_names_its_cause_in_one_json_object_and_starts_no_run(cli, cal
     assert not Path("runs").exists()
 
 
+def test_a_wrong_option_is_one_json_object_too(cli):
+    outcome = cli("calibrate", "--bench", "sim:high-q", "--rnage", 8, "--json")
+    assert (outcome.status, "--rnage" in outcome.json["error"]) == (2, True)
+
+
+def test_save_replaces_a_calibration_and_nothing_else(cli, calibration):
+    Path("notes.txt").write_text("mine", encoding="utf-8")
+    assert "not a calibration" in cli("calibrate", "--bench", "sim:high-q,rings=1", "--save", "notes.txt").err
+    assert cli("calibrate", "--bench", "sim:high-q,rings=1", "--save", calibration).status == 0
+    assert (len(load_calibration(calibration).rings), Path("notes.txt").read_text(encoding="utf-8")) == (1, "mine")
+
+
 def test_every_command_has_an_example_in_its_help(cli):
     for command in build_app().registered_commands:
         assert f"aeflab {command.name}" in " ".join(cli(command.name, "--help").out.split("Example")[1].split())

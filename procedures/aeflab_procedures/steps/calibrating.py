@@ -15,7 +15,7 @@ from aeflab_procedures.steps import driving
 from aeflab_procedures.steps.alignment import operating_point
 from aeflab_procedures.steps.correcting import correct
 from aeflab_procedures.steps.line_scans import has_lines, lines_of, scan_lines
-from aeflab_procedures.steps.playing import measure_transfers, peak_outputs_w, set_control
+from aeflab_procedures.steps.playing import measure_transfers, peak_outputs_w, rest, set_control
 from aeflab_procedures.steps.shared_drive import laser_drive, with_lines_at_top
 from aeflab_procedures.steps.tuning_rates import measure_lines
 
@@ -25,6 +25,8 @@ _SCALE_LEVELS = 33
 _SCALE_BUDGET_S = 10.0
 _VERIFY_BUDGET_S = 30.0
 _RETRIES = 2
+_SAME_SCALE = 0.003
+_COUPLING_WAIT_S = 5.0
 # The default tolerance: this times the design's error, plus this much, plus three times the noise.
 _TOLERANCE_FACTOR, _TOLERANCE_MARGIN = 1.1, 0.003
 _MOST_NOISE_ALLOWED = 0.02
@@ -108,10 +110,31 @@ def verification_transfers(
     return transfers
 
 
-def verify(session: Session, calibration: Calibration, tolerance: float | None = None) -> Calibration:
+def _with_confirmed_scale(session: Session, calibration: Calibration, transfers: list[Transfer]) -> Calibration:
+    """The error does not depend on C, so a fibre that slipped while C was measured shows only as two values of it."""
+    scales, peaks, noise = np.array([(t.scale, t.transmission[-1], t.noise.max()) for t in transfers]).T
+    one_point = np.array([channel.one_point_scale or np.nan for channel in calibration.channels])
+    allowed = _SAME_SCALE + np.minimum(5 * noise, _MOST_NOISE_ALLOWED)
+    scale_differs = (np.abs(np.log(calibration.scales / scales)) > allowed).any()
+    if not (scale_differs or (np.abs(np.log(one_point * peaks)) > 3 * allowed).any()):
+        return calibration
+    log.warning("The coupling changed while C was measured; reading the peak again.")
+    session.bench.wait(_COUPLING_WAIT_S)
+    peaks_w = np.median([peak_outputs_w(session.bench, calibration) for _ in range(5)], axis=0)
+    rest(session.bench, calibration)
+    one_point = dbm_to_w(calibration.power_dbm) / peaks_w
+    scales = scales * peaks * one_point if scale_differs else calibration.scales
+    return calibration.with_channels(scale=scales.tolist(), one_point_scale=one_point.tolist())
+
+
+def verify(
+    session: Session, calibration: Calibration, tolerance: float | None = None, *, confirm_scale: bool = False
+) -> Calibration:
     """Measure the error. The result says whether it passed; see ``require_passed``."""
     session.progress(0.0, "verifying against the exponential")
     transfers = verification_transfers(session, calibration)
+    if confirm_scale:
+        calibration = _with_confirmed_scale(session, calibration, transfers)
     errors = [transfer.max_rel_error for transfer in transfers]
     noise, design_error = max(float(t.noise.max()) for t in transfers), calibration.design_error or 0.0
     step_error = _laser_step_error(session, calibration)
@@ -140,7 +163,7 @@ def scale_and_verify(session: Session, driven: Calibration, tolerance: float | N
         with session.part(0.0, 0.4):
             calibration = calibrate_c(session, driven)
         with session.part(0.4, 1.0):
-            calibration = verify(session, calibration, tolerance)
+            calibration = verify(session, calibration, tolerance, confirm_scale=True)
         assert calibration.quality is not None
         hopeless = (calibration.design_error or 0.0) > calibration.quality.tolerance or not has_lines(calibration)
         if calibration.quality.passed or hopeless or retry == _RETRIES:

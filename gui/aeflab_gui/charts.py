@@ -141,6 +141,14 @@ def sweep_series(wavelength_nm: FloatArray, power_w: FloatArray, ports: Sequence
 
 def trace_chart(trace: Trace) -> Chart:
     """Any trace of a run. Those of aeflab's own procedures get the axes that suit them."""
+    trace = Trace(trace.name, {k: np.asarray(v, dtype=float) for k, v in trace.arrays.items()}, trace.attributes)
+    try:
+        return _known_chart(trace) or _any_chart(trace)
+    except (ValueError, IndexError, TypeError):  # a lab's own trace, with the names of ours and other shapes
+        return _any_chart(trace)
+
+
+def _known_chart(trace: Trace) -> Chart | None:
     arrays = trace.arrays
     if {"wavelength_nm", "power_w"} <= arrays.keys() and "ports" in trace.attributes:
         series = sweep_series(arrays["wavelength_nm"], arrays["power_w"], trace.attributes["ports"])
@@ -156,14 +164,24 @@ def trace_chart(trace: Trace) -> Chart:
     if arrays.keys() == {"sum", "power_dbm"}:
         sums = line("sum", np.arange(len(arrays["sum"])) + 1, arrays["sum"], 0, "joined")
         return Chart("Pass (number)", "Sum (S / S_ref)", [sums], whole_x=True)
-    columns_by_label = {
-        axis_label(key) + (f" {n + 1}" if values.ndim > 1 else ""): column
-        for key, values in arrays.items()
-        if values.ndim and values.size
-        for n, column in enumerate(values.reshape(len(values), -1).T[:_MOST_SERIES])
-    }
-    series = [line(name, np.arange(len(y)) + 1, y, n) for n, (name, y) in enumerate(columns_by_label.items())]
-    return Chart("Sample (number)", series[0].name if len(series) == 1 else "Value (unit in the legend)", series)
+    return None
+
+
+def _any_chart(trace: Trace) -> Chart:
+    """Against an array that rises, if there is one; files do not keep the order of their arrays."""
+    arrays = {key: values for key, values in trace.arrays.items() if values.ndim and values.size}
+    rising = [key for key, values in arrays.items() if values.ndim == 1 and (np.diff(values) > 0).all()]
+    x_key = next((key for key in rising if key.endswith("_s")), rising[0]) if rising and len(arrays) > 1 else None
+    x = arrays.pop(x_key) if x_key else None
+    series = []
+    for key, values in arrays.items():
+        for number, y in enumerate(
+            values.reshape(len(values), -1).T[:_MOST_SERIES] if x is None or len(values) == len(x) else ()
+        ):
+            name = axis_label(key) + (f" {number + 1}" if values.ndim > 1 else "")
+            series.append(line(name, np.arange(len(y)) + 1 if x is None else x, y, len(series)))
+    y_label = axis_label(next(iter(arrays))) if len(arrays) == 1 else "Value (unit in the legend)"
+    return Chart(axis_label(x_key) if x_key else "Sample (number)", y_label, series)
 
 
 def axis_label(key: str) -> str:

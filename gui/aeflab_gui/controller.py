@@ -11,7 +11,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject, Qt, QTimer, Signal
 
-from aeflab.errors import AbortedError, InputError, InstrumentError
+from aeflab.errors import AbortedError, InputError, InstrumentError, UnsafeError
 from aeflab.records.calibration import Calibration
 from aeflab_gui.jobs import BenchInfo, Jobs
 from aeflab_gui.mail import Lane, LogForwarder, Mailbox, explain
@@ -35,6 +35,8 @@ class Controller(QObject):
     moved = Signal()
     """The knobs have moved."""
     stopped = Signal()
+    darkened = Signal()
+    """The safe state is confirmed. What was running may not have ended yet."""
     refused = Signal(str)
     """The name of a repeating measurement that has ended in an error."""
     failed = Signal(str)
@@ -66,13 +68,12 @@ class Controller(QObject):
         self.source: str | None = None
         self.lost = self.unsafe = ""
         """Why the bench cannot be used until it is reconnected, and what could not be made safe."""
-        self.is_safe = False
-        """Whether the bench has been made safe since it was lost."""
         self.undo_steps: deque[OperatingPoint] = deque(maxlen=_UNDO_STEPS)
         self.redo_steps: list[OperatingPoint] = []
         self._gesture: tuple[Knob | None, float] = (None, 0.0)
         self._epoch = self._awaited_stop = 0
         self._open_jobs: list[Job] = []
+        self._ended = False
         self.mailbox = Mailbox()
         self.files = Lane(self.mailbox, self.failed.emit)
         self.worker = Worker(self._post)
@@ -89,6 +90,8 @@ class Controller(QObject):
     @property
     def busy(self) -> str:
         """What has the bench to itself, if anything."""
+        if self._ended:
+            return "Closed"
         return "Making safe" if self._awaited_stop else next((j.title for j in self._open_jobs if j.exclusive), "")
 
     @property
@@ -255,7 +258,7 @@ class Controller(QObject):
 
     def _on_connected(self, info: BenchInfo | None) -> None:
         self.info, self.point, self.calibration, self.calibration_file = info, None, None, None
-        self.lost, self.restored, self.is_safe = "", False, False
+        self.lost, self.restored = "", False
         self.unsafe = self.unsafe if info is None else ""
         self.undo_steps.clear()
         self.redo_steps.clear()
@@ -276,8 +279,10 @@ class Controller(QObject):
     def _on_done(self, job: Job, result: object, error: Exception | None) -> None:
         self._open_jobs.remove(job)
         job.done(result, error)
+        if isinstance(error, UnsafeError):
+            self.unsafe = explain(error)
         shown = self.lost and (isinstance(error, InstrumentError) or self.info is None)
-        if error is not None and not shown and not isinstance(error, AbortedError | Interrupted):
+        if error is not None and not shown and not isinstance(error, AbortedError | Interrupted | UnsafeError):
             self.failed.emit(explain(error))
         self.changed.emit()
 
@@ -286,16 +291,21 @@ class Controller(QObject):
         self.watch(**{activity: None})
         self.failed.emit(message)
 
+    def _on_closed(self) -> None:
+        self._ended = True
+        self.changed.emit()
+        self.closed.emit()
+
     def _on_lost(self, message: str) -> None:
-        self.lost, self.is_safe = message, False
+        self.lost = message
         self.changed.emit()
 
-    def _on_safe(self, number: int, problem: str) -> None:
+    def _on_safe(self, number: int, problem: str | None) -> None:
         """``number`` is that of the request, or 0 if the worker went safe after a failure."""
         if number >= self._awaited_stop:
             self._awaited_stop = 0
-        if self.info is not None or problem:
-            self.unsafe, self.lost, self.is_safe = problem, self.lost or problem, not problem
+        if problem is not None:
+            self.unsafe, self.lost = problem, self.lost or problem
         self.plan = Plan()
         self.worker.watch(self.plan)
         self.stopped.emit()

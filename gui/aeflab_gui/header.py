@@ -43,7 +43,7 @@ class Header(QWidget):
         self._badges.setSpacing(3)
         self.light, self.laser, self.temperature = Badge(), readout(points=3), readout(points=3)
         self._stage = readout("Stage", muted=True)
-        self._channel = 0
+        self._channel, self._lost = 0, False
         digits = self.laser.fontMetrics().horizontalAdvance
         self.laser.setFixedWidth(digits("0000.0000 nm   -00.00 dBm") + 24)
         self.temperature.setFixedWidth(digits("00.000 °C") + 60)
@@ -67,6 +67,8 @@ class Header(QWidget):
         self.setLayout(layout)
         controller.connected.connect(self._show_bench)
         controller.read_back.connect(self._show_read_back)
+        controller.darkened.connect(lambda: self.light.say("Laser off", theme.IDLE))
+        controller.changed.connect(self._doubt_when_lost)
         timer = QTimer(self)
         timer.timeout.connect(self._show_states)
         timer.start(_STATE_POLL_MS)
@@ -101,16 +103,18 @@ class Header(QWidget):
         self.temperature.setText("")
         self._stage.setText("Stage")
 
+    def _doubt_when_lost(self) -> None:
+        lost, was_lost = bool(self._controller.lost), self._lost
+        self._lost = lost
+        if (lost and not was_lost) or self._controller.unsafe:
+            self._show_unknown()
+
     def _show_states(self) -> None:
         states = self._controller.instrument_states()
         for name, badge in self.instruments.items():
             sign, colour = _STATES[states.get(name, "disconnected")]
             badge.say(f"{sign} {name}", colour)
-        if self._controller.lost:
-            self._show_unknown()
-            if self._controller.is_safe:
-                self.light.say("Laser off", theme.IDLE)
-        elif (temperature_c := self._controller.last_temperature_c()) is not None:
+        if not self._controller.lost and (temperature_c := self._controller.last_temperature_c()) is not None:
             self.temperature.setText(f"{temperature_c:.3f} °C")
 
     def _show_read_back(self, found: ReadBack) -> None:

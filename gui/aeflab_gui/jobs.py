@@ -22,7 +22,7 @@ from aeflab_procedures.live.desk import Desk, SweepRange
 from aeflab_procedures.live.point import Bounds
 from aeflab_procedures.steps.spectra import default_span_nm, default_step_nm
 
-_READ_BACK_EVERY_S = 1.0
+_READ_BACK_EVERY_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -107,12 +107,7 @@ class Jobs:
             watching.look_at(name, self._desk, self._post, self._worker.checkpoint)
 
     def restore(self, calibration: Calibration | None) -> None:
-        desk = self._desk
-        if calibration is not None:
-            calibration.require("verified")
-            desk.keep(calibration)
-        desk.away = desk.calibration is not None
-        desk.restore(self._forward)
+        self._desk.restore(calibration, self._forward)
         self._worker.publish()
 
     def run(self, procedure: Procedure, out: Path, hold: bool) -> Path:

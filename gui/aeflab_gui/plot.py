@@ -23,7 +23,7 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 class _Axis(pg.AxisItem):  # type: ignore[misc]
     """Plain numbers: pyqtgraph would scale them, and show 1550 nm as 1.55 k."""
 
-    whole = False
+    whole = empty = False
 
     def __init__(self, side: str) -> None:
         super().__init__(side, maxTickLength=4)
@@ -32,6 +32,8 @@ class _Axis(pg.AxisItem):  # type: ignore[misc]
         self.setTickDensity(1.6)
 
     def tickValues(self, low: float, high: float, size: float) -> list[tuple[float, list[float]]]:
+        if self.empty:
+            return [(1.0, [])]
         if self.logMode and high - low > 1.5:
             step = math.ceil((high - low) * 28 / max(size, 1))
             return [(step, [n for n in range(math.ceil(low), math.floor(high) + 1) if n % step == 0])]
@@ -63,7 +65,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setMinimumSize(160, 80)
         self.getPlotItem().setContentsMargins(2, 8, 10, 2)
-        self.getAxis("left").setWidth(64)
+        self.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("-0.0000") + 26)
         self.overlay = Overlay(self)
         self.box.sigXRangeChanged.connect(self._redraw_long_curves)
         self.box.sigResized.connect(self._redraw_long_curves)
@@ -81,6 +83,10 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         if self.following or rescaled:
             self._frame(chart, afresh=rescaled)
         self.chart = chart
+        for axis in map(self.getAxis, ("left", "bottom")):
+            if axis.empty != (not chart.series):
+                axis.empty, axis.picture = not chart.series, None
+                axis.update()
         self._match_items()
         for series, (_, items) in zip(chart.series, self._items, strict=True):
             self._fill(series, items)

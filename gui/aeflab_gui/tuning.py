@@ -40,7 +40,7 @@ _LOOKS: dict[Kind, tuple[str, str, int, float]] = {
     "gain_v": ("Gain", "V", 4, 0.002),
 }
 _TIPS: dict[Kind, str] = {
-    "bias_v": "The electrode gets bias + gain x I. What is read back is that sum.",
+    "bias_v": "The electrode gets bias + gain x I.",
     "gain_v": "Volts for each unit of the control level I.",
     "control": "The logit that the cascade is shown, from 0 to L.",
 }
@@ -168,9 +168,13 @@ class Tuning(QWidget):
                 self._add(grid, Knob(kind))
             for ring in info.config.chip.column(0):
                 self._ring_names.append(heading := label(f"Ring {ring + 1}", bold=True))
-                grid.addWidget(heading, grid.rowCount(), 0)
+                grid.addWidget(heading, line := grid.rowCount(), 0)
                 for kind in RING_KINDS:
                     self._add(grid, Knob(kind, ring))
+                # A source reads back bias + gain x I, which is neither knob's own value.
+                grid.addWidget(label("electrode", muted=True), line, 2, Qt.AlignmentFlag.AlignRight)
+                grid.addWidget(self.row_of("bias_v", ring).read_back, line, 3)
+                grid.setRowMinimumHeight(line, self.fontMetrics().height() + 6)
         grid.setRowStretch(grid.rowCount(), 1)
         self._scroller.setWidget(panel(grid, 2))
 

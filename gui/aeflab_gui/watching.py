@@ -100,6 +100,8 @@ class Watcher:
                 raise
             self._refused = Plan(sweep=plan.sweep) if name == "sweep" else Plan(row=plan.row)
             self._post("refused", name, str(error))
+            if name == "row":
+                desk.turn(desk.point, everything=True)  # a trim that failed may have moved the heaters
 
 
 def sweep(desk: Desk, span: SweepRange, post: Post, checkpoint: Callable[[float], None]) -> None:

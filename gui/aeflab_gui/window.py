@@ -91,7 +91,6 @@ class Window(QMainWindow):
     def _bench_closed(self) -> None:
         self._closed = True
         if self.controller.unsafe and not self._unattended:
-            self.banner.reconnect.setDisabled(True)
             self.banner.say("Close the window again to leave.")
         else:
             self.close()
@@ -138,6 +137,7 @@ class Window(QMainWindow):
         controller.step.connect(lambda text: self.activity.setText(f"{controller.busy}: {text}"))
         controller.progress.connect(lambda percent: self.progress.setValue(round(percent)))
         controller.stepping.connect(lambda done: self.statusBar().showMessage(f"Stepping: {done:.0%}", 2000))
+        controller.darkened.connect(lambda: controller.note.emit("Safe: light off, heaters and electrodes at 0 V."))
         controller.changed.connect(self._show_activity)
         controller.closed.connect(self._bench_closed)
 

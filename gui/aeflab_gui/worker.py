@@ -1,7 +1,6 @@
 """The one thread that uses the bench: jobs first, then the knobs, then whatever is being watched."""
 
 import threading
-import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -77,7 +76,7 @@ class Worker:
                 self._post("done", self._jobs.popleft(), None, AbortedError(f"stopped: {reason}"))
             if (bench := self.bench) is not None:
                 bench.request_stop(reason)
-                if self._urgent is None:
+                if self._urgent is None or not self._urgent.is_alive():
                     # The worker may be deep in a fit, or waiting for an instrument that will never answer.
                     self._urgent = threading.Thread(target=self._safe_now, args=(bench,), name="aeflab-safe")
                     self._urgent.start()
@@ -207,23 +206,24 @@ class Worker:
             if self._urgent is urgent:
                 self._urgent = None
 
-    def _make_safe(self) -> str:
-        """Returns what could not be made safe, if anything."""
+    def _make_safe(self) -> str | None:
+        """Returns what could not be made safe, which is empty if all is well, or None if there is no bench."""
+        if (owner := self.desk or self.bench) is None:
+            return None
         try:
-            if (owner := self.desk or self.bench) is not None:
-                owner.make_safe()
+            owner.make_safe()
         except Exception as error:  # noqa: BLE001 - shown as NOT SAFE
             self.lost = True
             return explain(error)
         finally:
             self.publish()
+        self._post("darkened")
         return ""
 
     def _safe_now(self, bench: Bench) -> None:
-        started_s = time.perf_counter()
         try:
             bench.make_safe()
         except UnsafeError as error:
             self._post("lost", explain(error))
         else:
-            self._post("note", f"Safe after {time.perf_counter() - started_s:.2f} s.")
+            self._post("darkened")

@@ -69,7 +69,7 @@ class DesignView(View):
         )
         self.voltages = Table("Ring", "a", "b", "Bias (V)", "Gain (V)", "Swing (V)")
         self.voltages.setToolTip("For a ring that rests on resonance. A heater can supply the bias.")
-        self.budget = Table("Light budget", "")
+        self.budget = Table("Light budget", "Value")
         form = QFormLayout()
         form.setVerticalSpacing(4)
         names = ("Rings", "Range L", "Family", "Ring", "Largest swing", "Input")

@@ -75,7 +75,10 @@ class PowerView(View):
         self.reset()
 
     def _grey_when_stale(self) -> None:
+        """Nothing is read while a procedure runs, and a line across that gap would be made up."""
         self.digits.setEnabled(self.controller.ready)
+        if not self.controller.ready:
+            self._readings.clear()
 
     def _add(self, time_s: float, powers_w: FloatArray) -> None:
         power_w = float(powers_w[self.port.currentIndex()])

@@ -126,7 +126,7 @@ def _read(path: Path) -> _Opened:
     for name in run.trace_names()[:_MOST_TRACES]:
         try:
             traces[name] = trace_chart(run.trace(name))
-        except (ValueError, IndexError) as error:
+        except InputError as error:
             problems.append(f"The trace {name} cannot be shown: {error}")
     if (path / runs.RESULTS).is_file():
         with (path / runs.RESULTS).open(encoding="utf-8-sig", errors="replace", newline="") as file:

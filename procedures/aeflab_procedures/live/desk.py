@@ -13,6 +13,7 @@ from aeflab.errors import AbortedError, InputError, InstrumentError
 from aeflab.records.calibration import Calibration
 from aeflab_procedures.live.point import Bounds, OperatingPoint
 from aeflab_procedures.session import Emit, Session
+from aeflab_procedures.steps.calibrating import require_passed
 from aeflab_procedures.steps.playing import check_limits
 from aeflab_procedures.steps.restoring import restore
 
@@ -140,16 +141,19 @@ class Desk:
         self.switch_light(True)
         self.calibration, self.restored = calibration, True
 
-    def restore(self, emit: Emit) -> None:
-        """Go to the calibration in force, check it, and trim the rings if they have moved."""
-        if self.calibration is None:
+    def restore(self, calibration: Calibration | None, emit: Emit) -> None:
+        """Go to this calibration, or the one in force, check it, and trim the rings if they have moved."""
+        if (calibration := calibration or self.calibration) is None:
             raise InputError("there is no calibration yet. Run Calibrate under Procedures, or load a calibration file.")
-        self.go_to(restore(Session(self.bench, emit=emit), self.calibration))
+        require_passed(calibration)
+        check_limits(self.bench, calibration)
+        self.away = True
+        self.go_to(restore(Session(self.bench, emit=emit), calibration))
 
     def catch_up(self) -> None:
         """Set the knobs to where something else has left the instruments."""
         before, self.point = self.point, self._found(self.point)
-        self.restored = self.restored and self.point.heater_v == before.heater_v
+        self.restored = self.restored and self.point == before
 
     def make_safe(self) -> None:
         self.point, self.lit, self.restored, self.away = self.point.at_zero(), False, False, False

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aeflab.errors import InputError
+from aeflab.records.runs import Trace
+from aeflab_gui.charts import Chart, Points, export, line, trace_chart
+
+
+@given(st.integers(2, 200_000), st.floats(0, 1), st.floats(0, 0.7), st.floats(0, 0.7), st.integers(10, 900))
+def test_no_window_of_a_trace_loses_a_dip_of_one_sample(count, where, before, after, pixels):
+    x, y = np.linspace(0, 1, count) ** 2, np.ones(count)
+    y[dip := round(where * (count - 1))] = -1
+    shown_x, shown_y = Points(x, y).visible(x[dip] - before - 1e-9, x[dip] + after + 1e-9, pixels)
+    assert shown_y.min() == -1
+    assert len(shown_x) <= 2 * pixels + 4
+
+
+def test_exported_names_stay_text_and_noise_below_zero_is_kept(tmp_path):
+    chart = Chart("Wavelength (nm)", "Power (dBm)", [line("=cmd $x", [1550.1234, 1550.1235], [-1e-9, 2.0])], "db")
+    export([chart], tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text("utf-8").splitlines() == [
+        "Wavelength (nm),'=cmd $x: Power (mW)",
+        "1550.1234,-1e-09",
+        "1550.1235,2",
+    ]
+    with pytest.raises(InputError, match="nothing to export"):
+        export([Chart("x", "y")], tmp_path / "b.csv")
+
+
+def test_a_trace_of_a_labs_own_procedure_gets_its_units_from_its_names():
+    chart = trace_chart(
+        Trace("mine", {"heater_v": np.array([0.0, 1.0, 2.0]), "shift_pm": np.array([0.0, np.nan, 8.0])})
+    )
+    assert (chart.x_label, chart.y_label) == ("Heater (V)", "Shift (pm)")
+    assert chart.series[0].points.y.tolist() == [0, 8]

@@ -1,0 +1,132 @@
+import threading
+
+import numpy as np
+import pytest
+from qtpy.QtCore import Qt
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QInputDialog
+from scipy.special import softmax
+
+from aeflab import open_run
+from aeflab.bench.rack import Rack
+from aeflab_gui.plot import Plot
+from aeflab_procedures.live import naming
+from aeflab_sim.truth import true_resonances_nm, true_rings, unsafe_outputs
+from support.window import backend, click, ended, read_back, show, start, until
+
+
+def watched(monkeypatch, owner, name, threads):
+    original = getattr(owner, name)
+
+    def noting(*arguments, **options):
+        threads.add(threading.current_thread())
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(owner, name, noting)
+
+
+def test_a_new_user_connects_sweeps_calibrates_runs_softmax_aborts_makes_safe_and_closes(open_window, monkeypatch):
+    instrument_threads, fit_threads = set(), set()
+    watched(monkeypatch, Rack, "_attempt", instrument_threads)
+    watched(monkeypatch, naming, "fit_spectrum", fit_threads)
+    window = open_window(None)
+    assert window.header.kind.text() == "NOT CONNECTED"
+
+    window.commands["Connect to a virtual bench"].trigger()
+    dialog = window.findChild(QInputDialog)
+    dialog.setTextValue("sim:high-q,rings=3,seed=4")
+    dialog.accept()
+    until(lambda: window.controller.ready)
+    chip = backend(window)
+    assert window.header.kind.text() == "SIMULATED"
+    assert [badge.text() for badge in window.header.instruments.values()][:2] == ["✓ laser", "✓ voa"]
+
+    click(window.spectrum.sweep)
+    until(lambda: window.spectrum.sweep.text() == "Sweep" and "ring 2" in window.spectrum.table.texts(0))
+    names, wavelengths, qs = map(window.spectrum.table.texts, range(3))
+    for ring in (0, 1):
+        line = names.index(f"ring {ring + 1}")
+        assert float(wavelengths[line]) == pytest.approx(true_resonances_nm(chip)[ring], abs=0.003)
+        assert float(qs[line].replace(",", "")) == pytest.approx(true_rings(chip)[ring].q_loaded, rel=0.03)
+
+    calibration = start(window, "Calibrate", range_l=4)
+    assert ended(window, calibration) == "finished"
+    assert window.procedures.bar.value() == 100
+    assert {"before", "verify"} <= window.procedures.run_plot.traces.keys()
+    assert "verifying" in window.procedures.log.toPlainText()
+    until(lambda: read_back(window, "heater_v") > 0)
+
+    show(window, window.transfer)
+    until(lambda: "within the tolerance" in window.transfer.verdict.text() and window.transfer.lines.chart.marks)
+
+    view = show(window, window.softmax)
+    view.text.setPlainText("1, 2.5, 0.5, -inf, 3")
+    until(lambda: view.about.text() == "1 row of 5 keys")
+    click(view.run)
+    until(lambda: view.last is not None)
+    drawn, exact = (series.points.y for series in view.bars.chart.series)
+    assert exact == pytest.approx(softmax([1, 2.5, 0.5, -np.inf, 3]))
+    assert drawn == pytest.approx(exact, abs=0.003)
+
+    tracking = start(window, "Track", duration_s=1e7)
+    until(lambda: window.procedures.run_plot.rows.count > 70)
+    click(window.procedures.abort)
+    assert ended(window, tracking) == open_run(tracking.folder).status == "aborted"
+    assert not unsafe_outputs(chip)
+
+    click(window.tuning.restore)
+    until(lambda: window.controller.ready and window.header.light.text() == "LASER ON")
+    assert unsafe_outputs(chip)
+    window.activateWindow()
+    until(window.isActiveWindow)
+    QTest.keyClick(window, Qt.Key.Key_F12)
+    until(lambda: window.controller.ready and window.header.light.text() == "Laser off")
+    assert not unsafe_outputs(chip)
+
+    for view in window.views:
+        assert not show(window, view).grab().isNull()
+    assert window.minimumSizeHint().width() <= 1366
+    assert window.minimumSizeHint().height() <= 680
+    for plot in window.findChildren(Plot):
+        assert not plot.chart.series or ("(" in plot.chart.x_label and "(" in plot.chart.y_label)
+
+    click(window.tuning.light)
+    until(lambda: unsafe_outputs(chip))
+    window.close()
+    until(lambda: not window.isVisible())
+    assert not unsafe_outputs(chip)
+    assert not window.banner.text.text()
+    assert instrument_threads
+    assert fit_threads
+    assert threading.main_thread() not in instrument_threads | fit_threads
+
+
+@pytest.mark.parametrize("topology", ["wdm", "splitter", "shared"])
+def test_every_view_serves_the_second_channel_of_a_bench_that_has_two(open_window, topology):
+    window = open_window(f"sim:high-q,rings=2,channels=2,topology={topology}")
+    assert ended(window, start(window, "Calibrate", range_l=2)) == "finished"
+    window.tuning.channel.setCurrentIndex(1)
+    first_ring = 0 if topology == "shared" else 2
+    calibration = window.controller.calibration
+    heater_v = calibration.rings[first_ring].heater_v
+    assert window.tuning.row_of("heater_v", first_ring).entry.value() == pytest.approx(heater_v, abs=1e-4)
+
+    click(show(window, window.spectrum).sweep)
+    until(
+        lambda: window.spectrum.sweep.text() == "Sweep" and f"ring {first_ring + 2}" in window.spectrum.table.texts(0)
+    )
+    assert "output 2" in [series.name for series in window.spectrum.plot.chart.series]
+    assert window.spectrum.probe.value() == pytest.approx(calibration.wavelengths_nm(1.0)[1], abs=1e-4)
+
+    view = show(window, window.transfer)
+    until(lambda: "within the tolerance" in view.verdict.text() and view.lines.chart.marks)
+    assert [series.name for series in view.curve.chart.series[1:]] == ["channel 1", "channel 2"]
+    ring, mark = calibration.rings[first_ring], view.lines.chart.marks[0]
+    assert (mark.text, mark.x) == (f"ring {first_ring + 1}", pytest.approx(ring.a + ring.b, abs=0.05))
+
+    view = show(window, window.softmax)
+    view.text.setPlainText("1 0 1.5")
+    until(lambda: view.about.text() == "1 row of 3 keys")
+    click(view.run)
+    until(lambda: view.last is not None)
+    assert view.last.row.probabilities == pytest.approx(softmax([1, 0, 1.5]), abs=0.03)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from aeflab.errors import InputError
-from aeflab.records.cells import Dialect, quote
+from aeflab.records.cells import Dialect, is_remark, quote
 from aeflab.records.documents import suggestion
 from aeflab.records.numpy_files import ZIP_START
 from aeflab.records.spectra.containers import is_workbook, workbook_sheets
@@ -20,7 +20,7 @@ Values = dict[str, float]
 MAX_TABLE_BYTES = 2_000_000
 SETTINGS = ("bias_v", "heater_v", "heater_mw", "heater_ma", "temperature_c", "power_mw", "time_h")
 
-_HEADER_LINES = 30
+_HEADER_LINES, _MOST_LINES_IN_A_CELL = 30, 20
 _KINDS = {
     "heater": r"heat\w*|htr|[vpi]h|vheat\w*",
     "bias": r"v?bias|electrodes?|vdc|dc|eo",
@@ -138,7 +138,9 @@ def _in_name(path: Path, folder: Path, kind: str | None, bare_unit: str | None) 
             continue
         before, end = name[end : match.start()], match.end()
         fitting = _UNITS[unit][0]
-        kinds = [parse_varied(word)[0] for word in sorted(reversed(_words(before)), key="power".__eq__)]
+        # The nearest word counts first, except "power", which may be a heater's.
+        words = _words(before)[::-1]
+        kinds = [parse_varied(word)[0] for word in sorted(words, key="power".__eq__)]
         named = next((each for each in kinds if each in fitting), None)
         if kind is not None and (kind not in fitting or (named == "heater" and kind != named)):
             continue
@@ -172,9 +174,11 @@ def values_from_table(table: Path, paths: Sequence[Path], folder: Path, vary: st
         )
     start, dialect, names = header
     file_column = next(index for index, name in enumerate(names) if _names_files(name))
+    rows = [(number, cells) for number, cells in _rows(lines, start + 1, dialect) if cells != names]
+    if rows and not "".join(rows[0][1][file_column : file_column + 1]) and not re.search(r"\d", "".join(rows[0][1])):
+        below = rows.pop(0)[1] + [""] * len(names)  # a row of units
+        names = [name if parse_varied(name)[1] else f"{name} {unit}" for name, unit in zip(names, below, strict=False)]
     units = _column_units(table, names, file_column, vary)
-    rows = [(number, dialect.split(line)) for number, line in enumerate(lines[start + 1 :], start + 2)]
-    rows = [(n, cells) for n, cells in rows if any(cells) and cells != names and not cells[0].startswith(("#", "//"))]
     cells = [row[column] for _, row in rows for column in units if column < len(row)]
     dialect, index = Dialect(dialect.separator, "," if _has_decimal_comma(cells, table) else "."), _Index(paths, folder)
     values: dict[Path, Values] = {}
@@ -189,6 +193,17 @@ def values_from_table(table: Path, paths: Sequence[Path], folder: Path, vary: st
     if not values:
         raise InputError(f"{table}: the table has no rows. Add one for each sweep.")
     return values
+
+
+def _rows(lines: Sequence[str], start: int, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
+    """Each row's first line, counted from 1, and its cells. A quoted cell may run over a few lines."""
+    while start < len(lines):
+        ahead = lines[start : start + _MOST_LINES_IN_A_CELL]
+        opens = re.search(rf'(^|{re.escape(dialect.separator)})"', ahead[0]) and ahead[0].count('"') % 2
+        count = next((k + 1 for k in range(1, len(ahead)) if ahead[k].count('"') % 2), 1) if opens else 1
+        if not is_remark(ahead[0]) and (cells := dialect.split(" ".join(ahead[:count]))):
+            yield start + 1, cells
+        start += count
 
 
 def _lines(path: Path) -> list[str]:

@@ -20,11 +20,14 @@ from aeflab.records.runs import RESULTS, Run, open_run
 from aeflab.records.text import read_start
 from aeflab.reports import datasheet, job
 from aeflab.reports.datasheet_tables import Rows, csv_tables
+from aeflab.reports.figures import png_bytes
+from aeflab.reports.loop_study import study_figure, study_rows
 from aeflab.reports.page import Page
 
 FILE_NAME = "report.html"
 
 _JOBS = ("Align", "Calibrate", "CalibrateAB", "CalibrateC", "Verify", "Softmax", "Track")
+_LOT_RESULTS = "chips.csv"
 _MOST_ROWS, _MOST_CHARACTERS, _MOST_PLOT_BYTES = 200, 300, 20_000_000
 _ENDINGS = {
     "running": "This run is still going. The page shows what it has so far.",
@@ -91,6 +94,9 @@ def _add_findings(page: Page, run: Run, found: Characterization | None, range_l:
         datasheet.add_series(page, run)
     elif kind == "ResonanceSweep" and "sweep" in run.trace_names():
         _add_sweep(page, run)
+    elif kind == "LoopStudy" and "verdict" in run.result:
+        page.table(["Figure", "Value"], study_rows(run.result))
+        page.image(png_bytes(study_figure(run)), "The actuator's step, and the loop's response.")
     elif kind in _JOBS:
         job.add_run(page, run)
     else:
@@ -117,7 +123,7 @@ def _add_anything(page: Page, run: Run) -> None:
         page.heading("Results table")
         page.table(header, [[_shown(cell) for cell in row] for row in rows[:_MOST_ROWS]])
     if len(rows) > _MOST_ROWS:
-        page.paragraph(f"These are the first {_MOST_ROWS} rows. The run's {RESULTS} has them all.")
+        page.paragraph(f"These are the first {_MOST_ROWS} rows. The run's folder has them all.")
 
 
 def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -133,9 +139,10 @@ def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
 
 def _results(run: Run) -> Iterator[list[str]]:
     """The header and the rows of the results table. A row that a kill cut short is left out."""
-    if not (path := run.path / RESULTS).is_file():
+    path = next((run.path / name for name in (RESULTS, _LOT_RESULTS) if (run.path / name).is_file()), None)
+    if path is None:
         return
-    with path.open(encoding="utf-8", errors="replace", newline="") as file:
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
         try:
             yield from csv.reader(line for line in file if line.endswith("\n") and line.strip() and line[0] != "#")
         except csv.Error as error:

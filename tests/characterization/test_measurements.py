@@ -171,6 +171,20 @@ def test_a_bench_file_that_misstates_the_chip_does_not_mislead_the_result(tmp_pa
     assert measured["q_loaded"] == pytest.approx(measured.true("q_loaded"), rel=2e-3)
 
 
+def test_a_weak_electrode_still_shows_where_the_heater_takes_its_ring(tmp_path):
+    bench = {"virtual": {"rings": 1, "tuning_pm_per_v": 0.6}, "chip": {"heater_nm_per_w": 3.5}}
+    (tmp_path / "bench.yaml").write_text(yaml.safe_dump(bench), encoding="utf-8")
+    measured = characterized(MeasureHeaters(rounds=2), tmp_path / "bench.yaml", tmp_path)
+    assert measured["heater_nm_per_w"] == pytest.approx(measured.true("heater_nm_per_w"), rel=0.01)
+
+
+def test_the_laser_follows_lines_much_narrower_than_the_shift_with_temperature(tmp_path):
+    source = "sim:high-q,rings=2,q_external=400000,q_intrinsic=2e6,offset_sigma_pm=50"
+    assert characterized(MeasureTemperature(rounds=2), source, tmp_path)["thermal_pm_per_k"] == pytest.approx(
+        25, rel=2e-3
+    )
+
+
 def test_a_split_line_is_flagged(tmp_path):
     measured = characterized(MeasureElectrodes(rounds=2), "sim:high-q,rings=1,splitting_pm=45", tmp_path)
     assert "Ring 1 is a poor fit" in measured.found.notes[0]

@@ -88,6 +88,7 @@ def from_table(tmp_path, content):
     [
         "file,bias_v\na.csv,-1.5\nb.csv,2\n",
         "Chip 7, Tuesday\n\nBias [V];Remark;File name\n-1,5;first;A.CSV\n;;\n2;;b\n".encode("utf-16"),
+        'file,bias,note\n,V,\na.csv,-1.5,"two\nlines"\nb.csv,2,a 6" wafer\n',
         "filename  Bias (mV)\nC:\\data\\sweeps\\a.csv  -1500\nb.csv  2000\n",
         'sep=,\nFile,Voltage (V)\na.csv,"-1,5"\n# a remark\nb.csv,2 V\n',
     ],

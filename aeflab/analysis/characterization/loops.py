@@ -17,7 +17,8 @@ from aeflab.arrays import FloatArray, IntArray
 from aeflab.model.cascade import log_line
 from aeflab.records.runs import Trace
 
-LEAST_CONTRAST = 0.01
+_LEAST_CONTRAST = 0.01
+_SHORT_LOOP = 2.0  # half-widths
 _RELATIVE_NOISE = 3e-4  # Only its ratio to the floor matters: it weights the readings.
 
 
@@ -124,7 +125,17 @@ def locate_nm(loops: Loops, ruler: Ruler, *, free_width: bool = False, self_heat
     start = np.zeros((*shares.shape[:-1], 4 if self_heating else 2 + free_width))
     steps = np.broadcast_to(ruler.shifts_nm / unit_nm, shares.shape)
     start[..., 0] = -np.take_along_axis(steps, shares.argmax(axis=-1)[..., None], axis=-1)[..., 0]
-    return np.asarray(loops.laser_nm + unit_nm * solve_all(residuals, start)[..., :1])[..., 0]
+    found = solve_all(residuals, start)
+    if (np.ptp(steps, axis=-1) < _SHORT_LOOP).any():
+        # A short loop sees little but the flank's slope, which is the same at u and at 1 / u half-widths.
+        middle = steps.mean(axis=-1)
+        inner = found[..., 0] + middle
+        start[..., 0] = np.copysign(np.clip(1 / np.abs(inner), 1.2, 10.0), inner) - middle
+        start[..., 1] = np.log1p((start[..., 0] + middle) ** 2)
+        outer = solve_all(residuals, start)
+        costs = [(residuals(p) ** 2).sum(axis=-1, keepdims=True) for p in (found, outer)]
+        found = np.where(costs[1] < costs[0] / 2, outer, found)
+    return np.asarray(loops.laser_nm + unit_nm * found[..., :1])[..., 0]
 
 
 def fit_dips(loops: Loops, ruler: Ruler) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -156,7 +167,7 @@ def _best_scale(line: FloatArray, shares: FloatArray, noise: FloatArray) -> Floa
 def _first_guess(loops: Loops, ring: int, levels_v: FloatArray, setup: Setup) -> tuple[float, float, float]:
     """The resonance at 0 V, the nm a volt and the half-width, for an electrode that is linear."""
     power_w, noise_w, laser_nm = (part[0, :, ring] for part in (loops.power_w, loops.noise_w, loops.laser_nm))
-    if (np.ptp(power_w, axis=-1) < LEAST_CONTRAST * power_w.max(axis=-1) + 8 * noise_w[:, 0]).all():
+    if (np.ptp(power_w, axis=-1) < _LEAST_CONTRAST * power_w.max(axis=-1) + 8 * noise_w[:, 0]).all():
         return np.nan, np.nan, np.nan
     steepness = 2e-3 * setup.q_loaded * setup.tuning_pm_per_v / laser_nm[0, 0]
     finesse = setup.q_loaded * setup.fsr_nm / laser_nm[0, 0]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from aeflab.analysis.characterization.estimates import straight_line
 from aeflab.analysis.characterization.loops import Loops, Ruler, locate_nm, mean_offset_nm
 from aeflab.analysis.characterization.responses import add_heater_tail
 from aeflab.analysis.characterization.results import Characterization
@@ -11,9 +12,11 @@ from aeflab.arrays import FloatArray
 from aeflab_procedures.characterization.lines import SETTLED, dither
 from aeflab_procedures.characterization.looping import Looper, Recording
 
-_HEATER_STEP = 1.5  # half-widths each way
+_HEATER_STEP, _LEAST_HEATER_STEP = 1.5, 0.5  # half-widths each way; less where the electrodes' loops are short
 _TAIL_TIMES = (0.03, 0.25, 0.5, 0.8, 1.2, 1.8, 2.6, 4.0, 6.0, 9.0, 15.0)  # in nominal time constants
 _FIRST_WARMING = 0.15  # half-widths, so that a chip with ten times the nominal pm/K stays in sight
+_PLACE_ERROR_PM = 1.0  # generous, for a stage that has only just settled
+_SETPOINT_STEP_K = 0.01
 _TEMPERATURES = (1.0, 0.5, -1.0, -0.5, 0.0)
 _POWER_STEP_DB, _POWER_DWELL_S = 3.0, 1.0
 _LARGEST_POWER_SHIFT = 0.04  # half-widths; beyond it the rings start to dim each other
@@ -25,7 +28,8 @@ def measure_heaters(looper: Looper, ruler: Ruler, rounds: int) -> None:
     """Step each heater about its working level, and see where every ring goes."""
     session, heating = looper.session, looper.session.heating
     working_v, half_width_nm = heating.levels_v.copy(), float(np.nanmedian(ruler.half_width_nm))
-    step_w = _HEATER_STEP * half_width_nm / session.chip.heater_nm_per_w
+    in_sight_nm = max(float(np.nanmin(np.ptp(ruler.shifts_nm, axis=-1))), _LEAST_HEATER_STEP * half_width_nm)
+    step_w = min(_HEATER_STEP * half_width_nm, in_sight_nm) / session.chip.heater_nm_per_w
 
     def stepped_v(ring: int, share: float) -> FloatArray:
         levels_v, span = working_v.copy(), looper.bench.heaters.span_v
@@ -75,25 +79,32 @@ def measure_temperature(looper: Looper, ruler: Ruler, step_k: float) -> str | No
     session, stage, chip = looper.session, looper.bench.stage, looper.session.chip
     if not stage.controlled:
         return "The shift with temperature is not measured, since the bench has no temperature controller."
-    first_k = min(_FIRST_WARMING * 1e3 * chip.half_width_nm / chip.thermal_pm_per_k, step_k / 4)
-    steps_k = [0.0, first_k, *(step_k * share for share in _TEMPERATURES)]
-    recording, nm_per_k, start_nm = Recording(looper, "temperature"), 0.0, 0.0
+    steps_k = _temperature_steps_k(1e3 * float(np.nanmedian(ruler.half_width_nm)), chip.thermal_pm_per_k, step_k)
+    recording, nm_per_k, seen = Recording(looper, "temperature"), 0.0, []
     for index, by_k in enumerate(steps_k):
         session.progress(index / len(steps_k), "stepping the stage's temperature")
-        # Not rounded where it is the bench file's own, which the stage already holds.
-        stage.settle(round(chip.temperature_c + by_k, 2) if by_k else chip.temperature_c)
+        stage.settle(chip.temperature_c + by_k)
         laser_nm = round(nm_per_k * by_k, 4)
         looper.tune(laser_nm)
         before_c = stage.temperature_c()
         recording.add(looper.scan(), temperature_c=(before_c + stage.temperature_c()) / 2)
         recording.end_round()
         with np.errstate(all="ignore"):
-            moved_nm = laser_nm + mean_offset_nm(Loops.of(recording.trace()), ruler)
-        if index == 0:
-            start_nm = moved_nm
-        elif index <= 2:
-            nm_per_k = (moved_nm - start_nm) / by_k
+            seen.append((by_k, laser_nm + mean_offset_nm(Loops.of(recording.trace()), ruler)))
+        if index:
+            nm_per_k = float(straight_line(*np.array(seen).T)[0].value)
     return None
+
+
+def _temperature_steps_k(half_width_pm: float, nominal_pm_per_k: float, step_k: float) -> list[float]:
+    """Each step of the way up is small enough for those before it to say where the laser must go."""
+    rising_k, growth = [], max(half_width_pm / _PLACE_ERROR_PM, 3.0)
+    by_k = max(min(_FIRST_WARMING * half_width_pm / nominal_pm_per_k, step_k / 4), _SETPOINT_STEP_K)
+    while by_k < step_k:
+        rising_k.append(by_k)
+        by_k *= growth
+    steps_k = [0.0, *rising_k, *(step_k * share for share in _TEMPERATURES)]
+    return [_SETPOINT_STEP_K * math.trunc(by_k / _SETPOINT_STEP_K * (1 + 1e-9)) for by_k in steps_k]
 
 
 def measure_power(looper: Looper, ruler: Ruler, rounds: int) -> str | None:

@@ -50,5 +50,6 @@ def _match(expected_nm: FloatArray, found_nm: FloatArray, width_nm: float) -> tu
     gaps_nm = np.abs(found_nm[picks] - expected_nm)
     closest_nm = np.full(len(found_nm), np.inf)
     np.minimum.at(closest_nm, picks, gaps_nm)
-    own = gaps_nm <= closest_nm[picks]
+    spacing_nm = np.median(np.diff(np.sort(expected_nm))) if len(expected_nm) > 1 else np.inf
+    own = (gaps_nm <= closest_nm[picks]) & (gaps_nm < spacing_nm / 2)
     return np.where(own, picks, -1), np.where(own, found_nm[picks], expected_nm)

@@ -214,12 +214,17 @@ def _electrode(terms: FloatArray, column: int, volts: FloatArray, shifts_pm: Flo
 
 
 def _main_line(lines: Sequence[FollowedLine], notes: list[str]) -> FollowedLine:
-    travels_pm = np.array([max(np.ptp(curve.fitted) for curve in line.curves.values()) for line in lines])
-    moving = [line for line, travel in zip(lines, travels_pm, strict=True) if travel >= _MOVING * travels_pm.max()]
     middle_nm = (lines[0].wavelength_nm + lines[-1].wavelength_nm) / 2
-    main = min(moving, key=lambda line: (-line.sweeps, round(abs(line.wavelength_nm - middle_nm), 6)))
-    curve = next(iter(main.curves.values()))
-    if np.std(curve.y - curve.fitted) > _CROOKED * max(np.ptp(other.y) for other in main.curves.values()):
+    travels_pm = np.array([max(np.ptp(curve.fitted) for curve in line.curves.values()) for line in lines])
+    misfits_pm = np.array([max(np.std(curve.y - curve.fitted) for curve in line.curves.values()) for line in lines])
+    # A faint line that was mistaken for another in one sweep also seems to move far.
+    straight = misfits_pm <= _CROOKED * travels_pm
+    trusted = straight if straight.any() else ~straight
+    moving = np.flatnonzero(trusted & (travels_pm >= _MOVING * travels_pm[trusted].max())).tolist()
+    main = min(
+        (lines[k] for k in moving), key=lambda line: (-line.sweeps, round(abs(line.wavelength_nm - middle_nm), 6))
+    )
+    if not straight.any():
         notes.append(
             f"The line at {main.wavelength_nm:.3f} nm does not follow a straight line. Check the values of the "
             "sweeps, and that no step moves it by half the spacing of the lines."

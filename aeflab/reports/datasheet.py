@@ -21,7 +21,7 @@ from aeflab.reports.page import Page
 
 SERIES = "SavedSweeps"
 
-_LINES_PER_FIGURE, _MOST_LINES = 10, 60
+_LINES_PER_FIGURE, _MOST_LINES = 5, 60
 _SHIFT = ("Shift", "pm")
 # For each set of curves: the label of x, that of y and its unit, whether to join the residuals, and the caption.
 _PLOTS = {
@@ -73,7 +73,8 @@ def add_datasheet(page: Page, run: Run, found: Characterization, range_l: float)
     if _section(page, "Heat, light and time", tables.ring_table(found, "responses"), tables.chip_table(found)):
         if found.crosstalk is not None:
             page.paragraph(
-                f"Crosstalk, for heaters of {found.setup.heater_ohm:g} ohm: each ring's shift over the heated one's."
+                "Crosstalk: each ring's shift in percent of the heated ring's, with a column for each heater. "
+                f"Heater powers are for {found.setup.heater_ohm:g} ohm."
             )
             page.table(*tables.crosstalk_table(found.crosstalk))
         for name in list(_PLOTS)[1:]:

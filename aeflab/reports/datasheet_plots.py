@@ -1,6 +1,5 @@
 """Each fit of a characterisation over its data, with its residuals."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,6 @@ from matplotlib.figure import Figure
 from aeflab.analysis.characterization.estimates import Curve
 from aeflab.reports.figures import COLOURS, literal, new_figure
 
-_COLUMNS = 5
 _MOST_IN_LEGEND = len(COLOURS)
 
 
@@ -17,9 +15,17 @@ def measured(curves: Sequence[Curve]) -> list[Curve]:
     return [curve for curve in curves if np.isfinite(curve.y).all()]
 
 
+def _fix_layout(figure: Figure, **gaps: float) -> None:
+    """Set margins in inches. A datasheet has many figures, and working each layout out doubles the time to draw it."""
+    width_in, height_in = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(0.85 / width_in, 0.5 / height_in, 1 - 0.1 / width_in, 1 - 0.35 / height_in, **gaps)
+
+
 def curves_figure(curves: Sequence[Curve], x_label: str, y_label: str, unit: str, *, joined: bool = False) -> Figure:
     """All curves in one plot, and their residuals beside it. ``joined`` draws those in the order of measuring."""
     figure, (left, right) = new_figure(1, 2, height_in=2.9)
+    _fix_layout(figure, wspace=0.27)
     for index, curve in enumerate(curves):
         colour, order = COLOURS[index % len(COLOURS)], np.argsort(curve.x)
         left.plot(curve.x, curve.y, ".", color=colour, markersize=5, label=literal(curve.label))
@@ -29,19 +35,15 @@ def curves_figure(curves: Sequence[Curve], x_label: str, y_label: str, unit: str
     left.set(xlabel=x_label, ylabel=f"{y_label} ({unit})")
     right.set(xlabel=x_label, ylabel=f"Residual ({unit})")
     if len(curves) <= _MOST_IN_LEGEND:
-        figure.legend(loc="outside upper center", ncols=len(curves), frameon=False, fontsize="small")
+        figure.legend(loc="upper center", ncols=len(curves), frameon=False, fontsize="small")
     return figure
 
 
 def lines_figure(curves: Sequence[Curve]) -> Figure:
     """Each ring's drop line in a plot of its own, with its residuals beneath."""
-    columns = min(len(curves), _COLUMNS)
-    rows = math.ceil(len(curves) / columns)
-    figure, axes = new_figure(2 * rows, columns, height_in=1.5)
-    grid = np.array(axes).reshape(rows, 2, columns).swapaxes(1, 2).reshape(-1, 2)
-    for ax in grid[len(curves) :].flat:
-        ax.set_axis_off()
-    for index, ((top, bottom), curve) in enumerate(zip(grid, curves, strict=False)):
+    figure, axes = new_figure(2, len(curves), height_in=1.6)
+    _fix_layout(figure, wspace=0.085 * len(curves), hspace=0.15)
+    for top, bottom, curve in zip(axes, axes[len(curves) :], curves, strict=False):
         order = np.argsort(curve.x)
         top.plot(curve.x, curve.y, ".", markersize=3)
         top.plot(curve.x[order], curve.fitted[order], linewidth=0.8)
@@ -51,7 +53,6 @@ def lines_figure(curves: Sequence[Curve]) -> Figure:
         bottom.axhline(0.0, color=COLOURS[1], linewidth=0.8)
         bottom.set_xlabel("Detuning (pm)", fontsize=8)
         bottom.tick_params(labelsize=8)
-        if index % columns == 0:
-            top.set_ylabel("Drop over its peak", fontsize=8)
-            bottom.set_ylabel("Residual (%)", fontsize=8)
+    axes[0].set_ylabel("Drop over its peak", fontsize=8)
+    axes[len(curves)].set_ylabel("Residual (%)", fontsize=8)
     return figure

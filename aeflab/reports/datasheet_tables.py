@@ -62,7 +62,11 @@ _IN_THE_PAPER = ("q_loaded", "q_intrinsic", "q_external", "d_max", "fsr_nm", "tu
 
 def cell(key: str, estimate: Estimate) -> str:
     shown = estimate.times(LABELS[key][1])
-    return plus_minus(float(shown.value), float(shown.ci95)) if math.isfinite(shown.value) else "-"
+    value, ci95 = float(shown.value), float(shown.ci95)
+    if not math.isfinite(value):
+        return "-"
+    # With no interval, as after a single round, a wavelength still needs its decimals.
+    return f"{value:.3f}" if key.endswith("_nm") and math.isnan(ci95) else plus_minus(value, ci95)
 
 
 def _table(first: str, names: Sequence[object], estimates: Mapping[str, Estimate], keys: Sequence[str]) -> Table:
@@ -91,8 +95,8 @@ def chip_table(found: Characterization) -> Table:
 def crosstalk_table(crosstalk: Estimate) -> Table:
     numbers = range(1, len(crosstalk.value) + 1)
     cells = [["-" if math.isnan(x) else f"{round(100 * x, 2) + 0.0:.2f}" for x in row] for row in crosstalk.value]
-    header = ["Shift (%) of", *(f"heater {number}" for number in numbers)]
-    return header, [[f"ring {number}", *row] for number, row in zip(numbers, cells, strict=True)]
+    header = ["Ring", *map(str, numbers)]
+    return header, [[str(number), *row] for number, row in zip(numbers, cells, strict=True)]
 
 
 def paper_table(found: Characterization) -> Table:

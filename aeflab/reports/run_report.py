@@ -27,13 +27,20 @@ from aeflab.reports.page import Page
 FILE_NAME = "report.html"
 
 _JOBS = ("Align", "Calibrate", "CalibrateAB", "CalibrateC", "Verify", "Softmax", "Track")
+_TITLES = {
+    datasheet.SERIES: "Slopes from saved sweeps",
+    "ResonanceSweep": "Spectrum",
+    "Calibrate": "Calibration",
+    "Track": "Tracking",
+    "LoopStudy": "Power loop",
+}
 _LOT_RESULTS = "chips.csv"
 _MOST_ROWS, _MOST_CHARACTERS, _MOST_PLOT_BYTES = 200, 300, 20_000_000
 _ENDINGS = {
     "running": "This run is still going. The page shows what it has so far.",
     "failed": "This run failed. The page shows what it had measured by then.",
     "aborted": "This run was stopped. The page shows what it had measured by then.",
-    "killed": "This run was killed, so it could not make the bench safe. The page shows what it had saved by then.",
+    "killed": "This run was killed, so run 'aeflab safe' on its bench. The page shows what it had saved by then.",
 }
 
 
@@ -58,7 +65,8 @@ def write_report(
     checks.logit_range(range_l)
     found = analyse_run(run) if is_characterization(run) else None
     kind, chip = run.summary["procedure"], run.summary.get("chip")
-    page, problems = Page(f"{'Datasheet' if found else kind}{f' of {chip}' if chip else ''}"), list[str]()
+    title = "Datasheet" if found else _TITLES.get(kind, kind)
+    page, problems = Page(f"{title} of {chip}" if chip else title), list[str]()
     if run.status in _ENDINGS:
         page.warning("\n".join([_ENDINGS[run.status], str(run.summary.get("error") or "")]).strip())
     if run.summary.get("simulated"):

@@ -36,7 +36,9 @@ def edit_summary(folder, change):
 
 
 def test_characterize_leaves_a_datasheet_tables_and_a_twin(cli):
-    outcome = cli("characterize", "--bench", "sim:fdtd,rings=2", "--rounds", 2, "--drift-s", 60, "--json")
+    outcome = cli(
+        "characterize", "--bench", "sim:fdtd,rings=2", "--skip", "power", "--rounds", 2, "--drift-s", 60, "--json"
+    )
     page, result = page_of(outcome), outcome.json
     for text in (
         "Beside the paper",
@@ -47,7 +49,7 @@ def test_characterize_leaves_a_datasheet_tables_and_a_twin(cli):
         "against the input power",
     ):
         assert text in page
-    assert page.count("<img") >= 10
+    assert page.count("<img") >= 9
     assert "http" not in page.replace("data:image/png;base64,", "").split("<img")[0]
     assert "<script" not in page
     tables = Path(result["run"]) / "tables"

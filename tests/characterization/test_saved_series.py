@@ -148,6 +148,14 @@ def test_a_comb_is_followed_over_more_than_its_fsr_while_lines_leave_the_sweep(t
     assert series.main[0].sweeps == 6
 
 
+def test_a_line_that_shows_in_only_some_sweeps_does_not_become_the_headline(tmp_path):
+    x = np.arange(1548.2, 1553.6, 0.004)
+    for bias_v, stray_nm in zip((0, 2, 4, 6, 8), (1550.6, 1552.2, 1550.9, 1549.2, 1550.5), strict=True):
+        comb = TextbookRing.from_q(38_800, 25_800, 1550 + 0.009 * bias_v, 1.5).through(x)
+        save(tmp_path / f"{bias_v}V.csv", x, 1e-3 * comb * (1 - 0.5 / (1 + ((x - stray_nm) / 0.02) ** 2)))
+    assert fit_series(tmp_path).as_dict()["tuning_pm_per_v"] == pytest.approx(9, rel=0.02)
+
+
 def test_two_settings_in_one_table_are_told_apart_unless_they_change_together(tmp_path):
     settings = [(0, 25), (5, 25), (0, 28), (-5, 27), (3, 22)]
     for number, (bias_v, temperature_c) in enumerate(settings):

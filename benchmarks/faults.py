@@ -290,7 +290,7 @@ def main() -> None:
         if result.breaches:
             print(result, flush=True)
     print(f"{'fault':20}{'passing: finished':>18}{'stopped':>9}{'lasting: finished':>19}{'stopped':>9}")
-    for kind in KINDS:
+    for kind in [options.kind] if options.kind else KINDS:
         counts = [endings[kind, lasting, ending] for lasting in (False, True) for ending in ("finished", "stopped")]
         print(f"{kind:20}{counts[0]:18}{counts[1]:9}{counts[2]:19}{counts[3]:9}")
     print(f"\n{'of ' + str(options.faults) + ' faults':20}{'runs':>6}{'target':>8}")

@@ -37,6 +37,7 @@ class Rack:
         self.identities: dict[str, Identity] = {}
         self.states: dict[str, State] = {}
         self.closed = False
+        self.calls = 0
         self._locks = {name: threading.RLock() for name in config.instruments}
         self.route_through(backend)
 
@@ -130,6 +131,7 @@ class Rack:
                 self.clock.raise_if_stopped()
                 if self.closed:
                     raise InputError("this bench is closed, and may have another owner by now. Open it again.")
+                self.calls += 1
                 for name in names:
                     self._make_ready(name)
                 return action()

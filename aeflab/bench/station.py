@@ -3,6 +3,7 @@
 import atexit
 import logging
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -50,6 +51,13 @@ class Sweep:
         return self.power_w[:, self.ports.index(label)]
 
 
+@dataclass(frozen=True)
+class _FailedAttempt:
+    error: UnsafeError
+    calls: int
+    time_s: float
+
+
 class Bench:
     """Made by ``open_bench``. Limits and ramps are enforced here, and closing it leaves it safe."""
 
@@ -62,7 +70,9 @@ class Bench:
         self._ports = self.chip.ports
         self._resources: ExitStack | None = resources
         self._recorder = recorder
+        self._closing = threading.RLock()
         self._holding = False
+        self._failed: _FailedAttempt | None = None
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -171,11 +181,17 @@ class Bench:
         self._holding = False
         if self.backend.spent or self.rack.closed:
             return
+        self._failed = failure = None
         try:
             safety.make_safe(self.rack, [*self.electrodes.banks, *self.heaters.banks])
+        except UnsafeError as error:
+            failure = error
+            raise
         finally:
             self.light.forget()
             self.stage.stop_any_runaway()
+            if failure is not None:
+                self._failed = _FailedAttempt(failure, self.rack.calls, self.clock.now())
 
     def hold(self, holding: bool = True) -> None:
         """Leave the outputs as they are when the bench is closed, unless that is for an error or a stop."""
@@ -207,10 +223,18 @@ class Bench:
 
     def close(self) -> None:
         """Make the bench safe, unless it is to hold, and let go of it."""
-        with signals.signals_deferred():
+        # The lock makes a second caller, such as the program's exit, wait until the first has finished.
+        with signals.signals_deferred(), self._closing:
             resources, self._resources = self._resources, None
             if resources is not None:
                 with resources:
+                    # Waiting for a dead instrument all over again would only delay the message that says so.
+                    if (
+                        (last := self._failed)
+                        and last.calls == self.rack.calls
+                        and self.clock.now() - last.time_s < self._check_interval_s
+                    ):
+                        raise last.error
                     if not (self._holding and self.clock.stop_reason is None):
                         self.make_safe()
 

@@ -31,14 +31,14 @@ class Sweeper:
         )
 
     def check(self, start_nm: float, stop_nm: float, step_nm: float) -> None:
+        for wavelength_nm in (start_nm, stop_nm):
+            self._light.check_wavelength(self._light.sweep_port, wavelength_nm)
         if not start_nm < stop_nm:
             raise InputError(f"a sweep runs upwards, but {stop_nm:g} nm is not above {start_nm:g} nm.")
         if not _FINEST_STEP_NM * (1 - 1e-9) <= step_nm <= stop_nm - start_nm:
             raise InputError(f"the step should lie between 0.1 pm and the span, not at {step_nm * 1e3:g} pm.")
         if round((stop_nm - start_nm) / step_nm) + 1 > MAX_POINTS:
             raise InputError(f"a sweep has at most {MAX_POINTS} points. Take a larger step or a shorter span.")
-        for wavelength_nm in (start_nm, stop_nm):
-            self._light.check_wavelength(self._light.sweep_port, wavelength_nm)
 
     def logged(
         self, start_nm: float, stop_nm: float, step_nm: float, exposure: Exposure
@@ -55,6 +55,8 @@ class Sweeper:
             laser.stop_sweep()
             if len(logs_nm[-1]) != plan.points or not (np.abs(np.diff(logs_nm[-1]) - step_nm) < 10 * step_nm).all():
                 raise InstrumentError(f"{laser.name}: its wavelength log does not match the sweep that was asked for.")
+            # The laser logs where a reading begins, and the reading belongs to the middle of its averaging time.
+            logs_nm[-1] = logs_nm[-1] + step_nm * ranged.averaging_s / plan.period_s / 2
             return readings
 
         power_w = self._meters.within_range(exposure, lambda e: self._rack.call_together(names, lambda: sweep(e)))

@@ -55,7 +55,7 @@ class Document:
     def check_format(self, kind: str, newest: int) -> None:
         version = self.data.get("format", 1)
         if type(version) is not int or version < 1:
-            raise self.error([(("format",), "should be a whole number, from 1")])
+            raise self.error([(("format",), "should be a whole number, from 1, without quotes")])
         if version > newest:
             text = f"this {kind} has format {version}, and this aeflab reads up to {newest}. Upgrade aeflab"
             raise self.error([(("format",), text)])
@@ -72,6 +72,7 @@ def read_document(path: Path) -> Document:
 
 
 def parse_document(text: str, name: str) -> Document:
+    text = text.replace("\u00a0", " ")  # text that is copied from a web page has these in place of spaces
     try:
         _check_size(text, name)
         root = yaml.compose(text, _Loader)
@@ -85,6 +86,7 @@ def parse_document(text: str, name: str) -> Document:
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         advice = "Indent with spaces, not tabs." if "\t" in text else "Check the indentation, colons and quotes there."
+        advice = "Remove the lines of backticks." if "```" in text else advice
         raise InputError(f"{name}{line}: not valid YAML: {error.problem}. {advice}") from None
     except InputError:
         raise

@@ -1,7 +1,9 @@
 """Runs a procedure in the calling thread: a run folder, a log, real exceptions, and a safe bench on every way out."""
 
+import atexit
 import contextlib
 import logging
+import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -26,6 +28,8 @@ from aeflab_procedures.session import Emit, Session
 
 log = logging.getLogger(__name__)
 
+_EXIT_PATIENCE_S = 30.0
+_RESERVE_BYTES = 1 << 17
 _WINDOW_ONLY = ("bench_file", "out")
 
 
@@ -73,6 +77,8 @@ def run_for_worker(procedure: BenchProcedure) -> None:
         if hasattr(error, "__notes__") or not should_stop():
             raise
     finally:
+        # The worker tells its window how a run ended only if it still counts as running.
+        procedure.status = Procedure.RUNNING
         procedure.emit, procedure.should_stop = emit, should_stop
 
 
@@ -100,6 +106,7 @@ def _run(
         opened = bench if isinstance(bench, Bench) else stack.enter_context(connect_bench(config, None, record))
         opened.clock.raise_if_stopped()
         opened.hold(False)
+        stack.enter_context(_waited_for_at_exit(opened))
         if worker_stop is not None:
             stack.enter_context(_stopping_with(opened, worker_stop))
         # Our procedures stop at their next use of the bench. Others may never look, so a signal has to break in.
@@ -129,6 +136,14 @@ def _steps(procedure: Procedure, bench: Bench, folder: runs.RunWriter, listener:
     procedure.bench, procedure.emit = bench, emit
     procedure.should_stop = lambda: bench.clock.stop_reason is not None
     procedure.session = session = Session(bench, folder, emit)
+
+    def finish() -> None:
+        procedure.session = None
+        folder.result.update(bench_seconds=session.bench_seconds)
+        if whole:
+            with signals_deferred(), bench.clock.shielded():
+                procedure.shutdown()
+
     procedure.status = Procedure.RUNNING
     try:
         if whole:
@@ -140,13 +155,13 @@ def _steps(procedure: Procedure, bench: Bench, folder: runs.RunWriter, listener:
         bench.clock.raise_if_stopped()
     except BaseException as error:
         procedure.status = Procedure.ABORTED if _was_stopped(error) else Procedure.FAILED
+        try:
+            finish()
+        except Exception as also:  # noqa: BLE001 - the first failure is the one to raise
+            error.add_note(f"The procedure's shutdown failed as well: {also!r}")
         raise
-    finally:
-        procedure.session = None
-        folder.result.update(bench_seconds=session.bench_seconds)
-        if whole:
-            with bench.clock.shielded():
-                procedure.shutdown()
+    procedure.status = Procedure.FAILED  # until its shutdown has worked too
+    finish()
     procedure.status = Procedure.FINISHED
     emit("progress", 100.0)
 
@@ -184,19 +199,50 @@ def _recorded(folder: runs.RunWriter, bench: Bench) -> Iterator[None]:
     """Log into the folder, and end it with the run's real status."""
     with logging_to(folder.path / runs.LOG):
         try:
-            yield
+            with _room_kept(folder.path):
+                yield
         except BaseException as error:
             if isinstance(error, AeflabError):
                 error.run = folder.path
             text = "\n".join([str(error) or type(error).__name__, *getattr(error, "__notes__", [])])
             log.error("%s", text, exc_info=not isinstance(error, AeflabError | KeyboardInterrupt))
-            # On a full disk this fails too, and the run then reads as killed. The first error is the one to raise.
+            # If the disk fails this too, the run reads as killed. The first error is the one to raise.
             with contextlib.suppress(OSError):
                 folder.end("aborted" if _was_stopped(error) else "failed", text)
             if bench.clock.stop_reason == CTRL_C:
                 bench.clear_stop()  # at a prompt, the next thing that the user runs should work
             raise
         folder.end("finished")
+
+
+@contextlib.contextmanager
+def _room_kept(folder: Path) -> Iterator[None]:
+    """Hold back some of the disk, so that a run which fills it can still save why it ended."""
+    reserve = folder / ".reserve"
+    try:
+        reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # zeros would take no room on a disk that compresses
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            reserve.unlink()
+
+
+@contextlib.contextmanager
+def _waited_for_at_exit(bench: Bench) -> Iterator[None]:
+    """A program can end while another thread is in a run, which then needs a moment to save how it ended."""
+    done = threading.Event()
+
+    def stop() -> None:
+        bench.request_stop("the program is ending")
+        with signals_deferred():
+            done.wait(_EXIT_PATIENCE_S)
+
+    atexit.register(stop)
+    try:
+        yield
+    finally:
+        done.set()
+        atexit.unregister(stop)
 
 
 @contextlib.contextmanager

@@ -26,7 +26,7 @@ _SCALE_BUDGET_S = 10.0
 _VERIFY_BUDGET_S = 30.0
 _RETRIES = 2
 _SAME_SCALE = 0.003
-_COUPLING_WAIT_S = 5.0
+_SLIP_S = 5.0  # a loss of coupling that lasts longer counts as the new coupling
 # The default tolerance: this times the design's error, plus this much, plus three times the noise.
 _TOLERANCE_FACTOR, _TOLERANCE_MARGIN = 1.1, 0.003
 _MOST_NOISE_ALLOWED = 0.02
@@ -110,31 +110,39 @@ def verification_transfers(
     return transfers
 
 
-def _with_confirmed_scale(session: Session, calibration: Calibration, transfers: list[Transfer]) -> Calibration:
+def _with_confirmed_scale(
+    session: Session, calibration: Calibration, transfers: list[Transfer], scaled_at_s: float
+) -> Calibration:
     """The error does not depend on C, so a fibre that slipped while C was measured shows only as two values of it."""
-    scales, peaks, noise = np.array([(t.scale, t.transmission[-1], t.noise.max()) for t in transfers]).T
-    one_point = np.array([channel.one_point_scale or np.nan for channel in calibration.channels])
-    allowed = _SAME_SCALE + np.minimum(5 * noise, _MOST_NOISE_ALLOWED)
-    scale_differs = (np.abs(np.log(calibration.scales / scales)) > allowed).any()
-    if not (scale_differs or (np.abs(np.log(one_point * peaks)) > 3 * allowed).any()):
+    bench, channels = session.bench, calibration.channels
+    bench.wait(scaled_at_s + _SLIP_S - bench.clock.now())
+    one_point = dbm_to_w(calibration.power_dbm) / peak_outputs_w(bench, calibration)
+    rest(bench, calibration)
+    before = [calibration.scales, np.array([channel.one_point_scale for channel in channels], dtype=float)]
+    change = np.abs(np.log(np.array([[t.scale for t in transfers], one_point]) / before)).max(axis=0)
+    # A slip also passes for noise, in whichever of the two measurements it struck.
+    noise = [
+        min(float(t.noise.max()), 2 * (c.scale_sd or 0.0) / t.scale) for t, c in zip(transfers, channels, strict=True)
+    ]
+    if (change <= _SAME_SCALE + 5 * np.array(noise)).all():
         return calibration
-    log.warning("The coupling changed while C was measured; reading the peak again.")
-    session.bench.wait(_COUPLING_WAIT_S)
-    peaks_w = np.median([peak_outputs_w(session.bench, calibration) for _ in range(5)], axis=0)
-    rest(session.bench, calibration)
-    one_point = dbm_to_w(calibration.power_dbm) / peaks_w
-    scales = scales * peaks * one_point if scale_differs else calibration.scales
-    return calibration.with_channels(scale=scales.tolist(), one_point_scale=one_point.tolist())
+    log.warning("The coupling changed by %.2g while C was measured; measuring it again.", change.max())
+    bench.wait(_SLIP_S)
+    return calibrate_c(session, calibration)
 
 
 def verify(
-    session: Session, calibration: Calibration, tolerance: float | None = None, *, confirm_scale: bool = False
+    session: Session, calibration: Calibration, tolerance: float | None = None, *, scaled_at_s: float | None = None
 ) -> Calibration:
-    """Measure the error. The result says whether it passed; see ``require_passed``."""
+    """Measure the error. The result says whether it passed; see ``require_passed``.
+
+    Given the bench time at which C was measured, it confirms C as well.
+    """
     session.progress(0.0, "verifying against the exponential")
     transfers = verification_transfers(session, calibration)
-    if confirm_scale:
-        calibration = _with_confirmed_scale(session, calibration, transfers)
+    if scaled_at_s is not None:
+        with session.part(1.0, 1.0):
+            calibration = _with_confirmed_scale(session, calibration, transfers, scaled_at_s)
     errors = [transfer.max_rel_error for transfer in transfers]
     noise, design_error = max(float(t.noise.max()) for t in transfers), calibration.design_error or 0.0
     step_error = _laser_step_error(session, calibration)
@@ -160,10 +168,11 @@ def verify(
 def scale_and_verify(session: Session, driven: Calibration, tolerance: float | None) -> Calibration:
     """C and Verify. A chip that drifted since its lines were measured gets a trim and another try."""
     for retry in range(_RETRIES + 1):
+        scaled_at_s = session.bench.clock.now()
         with session.part(0.0, 0.4):
             calibration = calibrate_c(session, driven)
         with session.part(0.4, 1.0):
-            calibration = verify(session, calibration, tolerance, confirm_scale=True)
+            calibration = verify(session, calibration, tolerance, scaled_at_s=scaled_at_s)
         assert calibration.quality is not None
         hopeless = (calibration.design_error or 0.0) > calibration.quality.tolerance or not has_lines(calibration)
         if calibration.quality.passed or hopeless or retry == _RETRIES:

@@ -13,7 +13,7 @@ from aeflab.arrays import FloatArray
 from aeflab.errors import DesignError
 from aeflab.model.cascade import DB_PER_LOG, log_line_and_slope, minimax_scale
 from aeflab.model.design import Design, Family, design_cascade
-from aeflab.model.minimax import Problem, solve
+from aeflab.model.minimax import refine_swings
 from aeflab.units import format_power
 
 SPAN_USED = 0.94
@@ -135,18 +135,11 @@ def balanced_sides(design: Design, half_width_pm: FloatArray, forced: Sequence[f
 def corrected_rings(cascade: Cascade, measured: Transfer, low_v: float, high_v: float) -> tuple[Cascade, float]:
     """Move each ring's end points to cancel what the fitted lines miss. Also returns the error that should be left."""
     offset, top = measured.smoothed(cascade.log_transmission(measured.control)), cascade.range_l
-
-    def model(ends_v: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
-        weights = np.column_stack([1 - fractions, fractions])
-        log_t, slope = cascade.log_lines(weights @ ends_v.reshape(-1, 2).T)
-        jacobian = (slope[:, :, np.newaxis] * weights[:, np.newaxis, :]).reshape(len(fractions), -1)
-        return log_t.sum(axis=1) + offset(top * fractions), jacobian
-
-    start_v = np.column_stack([cascade.bias_v, cascade.bias_v + top * cascade.gain_v]).ravel()
+    start_v = np.column_stack([cascade.bias_v, cascade.bias_v + top * cascade.gain_v])
     # The offset was measured along the present drive, and holds only near it.
-    near_v = np.repeat(0.3 / cascade.half_widths_per_v, 2)
+    near_v = 0.3 / cascade.half_widths_per_v[:, np.newaxis]
     bounds = np.clip(start_v - near_v, low_v, high_v), np.clip(start_v + near_v, low_v, high_v)
-    first_v, last_v = solve(Problem(model, top, *bounds), start_v, rounds=2)[0].reshape(-1, 2).T
+    first_v, last_v = refine_swings(cascade.log_lines, start_v, *bounds, top, offset=offset).T
     corrected = replace(cascade, bias_v=first_v, gain_v=(last_v - first_v) / top)
     return corrected, corrected.max_rel_error(offset)
 

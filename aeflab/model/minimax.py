@@ -104,12 +104,14 @@ def refine_swings(
     *,
     max_swing: ArrayLike | None = None,
     min_log_peak: float | None = None,
+    offset: Callable[[FloatArray], FloatArray] = np.zeros_like,
 ) -> FloatArray:
     """Move each ring's two end points so that the cascade follows exp(I) as closely as it can.
 
     ``start``, ``lower``, ``upper`` and the result have shape (rings, 2): a ring's coordinate x, in any unit and either
     direction, at I = 0 and at I = L. ``shape(x)`` takes (levels, rings) and returns ln T and d ln T / dx.
     ``max_swing`` limits ``|x1 - x0|``, for all rings or for each; ``min_log_peak`` is the least sum of ln T at I = L.
+    ``offset(I)`` is added to that sum, for what the rings' own shapes leave out.
     The result is never worse than a start within these limits. If no point within them is found, DesignError is raised.
     """
     ends = np.asarray(start, dtype=np.float64)
@@ -122,7 +124,8 @@ def refine_swings(
     def model(parameters: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
         weights = np.column_stack([1 - fractions, fractions])
         log_t, slope = shape(weights @ parameters.reshape(-1, 2).T)
-        return log_t.sum(axis=1), (slope[:, :, np.newaxis] * weights[:, np.newaxis, :]).reshape(len(fractions), -1)
+        jacobian = (slope[:, :, np.newaxis] * weights[:, np.newaxis, :]).reshape(len(fractions), -1)
+        return log_t.sum(axis=1) + offset(range_l * fractions), jacobian
 
     rows = limits = None
     if max_swing is not None:

@@ -1,6 +1,7 @@
 """The window under load: the event loop, panning, a knob's latency, and memory.
 
-Run it on a quiet machine: all but the memory are times on the wall. Name parts to run only those.
+Times are on the wall, and in brackets the CPU time of all threads over the same stretch. On a quiet machine the two
+agree; on a busy one the second says what the window itself costs. Name parts to run only those.
 """
 
 import gc
@@ -18,6 +19,7 @@ import numpy as np
 from qtpy.QtCore import QEventLoop, QSettings, Qt, QTimer
 from qtpy.QtWidgets import QApplication
 
+from aeflab.arrays import FloatArray
 from aeflab_gui.app import responsive
 from aeflab_gui.charts import Chart, line
 from aeflab_gui.plot import Plot
@@ -48,17 +50,27 @@ def calibrate(window: Window, range_l: float = 8.0) -> Callable[[], bool]:
     return lambda: window.procedures.queue.running is None
 
 
-def longest_gap_ms(over: Callable[[], bool]) -> float:
-    ticks_s: list[float] = []
-    until(lambda: ticks_s.append(time.perf_counter()) or over())
-    return 1e3 * float(np.diff(ticks_s).max())
+def clocks_ms() -> FloatArray:
+    return 1e3 * np.array([time.perf_counter(), time.process_time()])
+
+
+def both(times_ms: FloatArray) -> str:
+    return f"{times_ms[0]:.0f} ({times_ms[1]:.0f}) ms"
+
+
+def longest_gap_ms(over: Callable[[], bool]) -> FloatArray:
+    ticks_ms = [clocks_ms()]
+    until(lambda: ticks_ms.append(clocks_ms()) or over())
+    return np.diff(ticks_ms, axis=0).max(axis=0)
 
 
 def event_loop(window: Window) -> Iterator[Figure]:
+    window.tabs.setCurrentWidget(window.procedures)
+    pause(0.2)
     end_s = time.perf_counter() + 3
     idle_ms = longest_gap_ms(lambda: time.perf_counter() > end_s)
-    busy_ms = max(longest_gap_ms(calibrate(window, range_l)) for range_l in (7.8, 7.9, 8.0))
-    yield "longest block in 3 calibrations", f"{busy_ms:.0f} ms", f"{idle_ms:.0f} ms with none", "<= 50 ms"
+    busy_ms = np.max([longest_gap_ms(calibrate(window, range_l)) for range_l in (7.8, 7.9, 8.0)], axis=0)
+    yield "longest block in 3 calibrations", both(busy_ms), f"{both(idle_ms)} with none", "<= 50 ms"
 
 
 def panning(window: Window) -> Iterator[Figure]:
@@ -102,14 +114,19 @@ def knob(window: Window) -> Iterator[Figure]:
         window.tabs.setCurrentWidget(view)
         times_ms = []
         for number in range(40):
-            pause(chance.uniform(0.1, 0.4))
-            wanted_dbm, start_s = 9.0 + number % 2, time.perf_counter()
+            pause(chance.uniform(0.1, 0.7))
+            wanted_dbm, start_ms = 9.0 + number % 2, clocks_ms()
             entry.setValue(wanted_dbm)
             until(lambda: abs(levels_dbm.get(view.title, 0.0) - wanted_dbm) < 0.01)  # noqa: B023 - called at once
             plot.viewport().repaint()
-            times_ms.append(1e3 * (time.perf_counter() - start_s))
-        figure = f"{np.median(times_ms):.0f} ms median"
-        yield f"knob to drawn {view.title.lower()}", figure, f"{max(times_ms):.0f} ms worst of 40", "<= 100 ms"
+            times_ms.append(clocks_ms() - start_ms)
+        figure = both(np.max(times_ms, axis=0))
+        yield (
+            f"knob to {view.title.lower()}, worst of 40",
+            figure,
+            f"median {both(np.median(times_ms, axis=0))}",
+            "<= 100 ms",
+        )
     window.spectrum.repeat.click()
 
 

@@ -17,6 +17,7 @@ from aeflab_gui.window import Window
 
 # Painting crosses between Qt and Python hundreds of times, and waits this long at each for a busy worker.
 _SWITCH_INTERVAL_S = 5e-5
+_SMALL_COLLECTIONS = (700, 0, 200)
 _SIGNAL_POLL_MS = 50
 
 
@@ -38,11 +39,14 @@ def responsive() -> Iterator[None]:
     interval_s = sys.getswitchinterval()
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     gc.freeze()  # a full collection of all that is imported takes longer than a frame
-    collector = GarbageCollector(interval=0.25)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*_SMALL_COLLECTIONS)
+    collector = GarbageCollector(interval=0.1)
     try:
         yield
     finally:
         collector.timer.stop()
+        gc.set_threshold(*thresholds)
         gc.unfreeze()
         gc.enable()
         sys.setswitchinterval(interval_s)

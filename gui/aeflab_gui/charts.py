@@ -29,7 +29,8 @@ _BLOCK = 32
 _FLOOR = 1e-15
 _NOISY_SHARE = 0.02
 _LINEAR_UNITS = {"(dBm)": "(mW)", "(dB)": "(W/W)"}
-_MOST_SERIES = 64
+_MOST_SERIES = 16
+_USUAL_X = ("time_s", "levels_v", "wavelength_nm")
 _UNITS = {"nm": "nm", "pm": "pm", "w": "W", "v": "V", "s": "s", "dbm": "dBm", "db": "dB", "c": "°C", "k": "K"}
 
 
@@ -164,24 +165,30 @@ def _known_chart(trace: Trace) -> Chart | None:
     if arrays.keys() == {"sum", "power_dbm"}:
         sums = line("sum", np.arange(len(arrays["sum"])) + 1, arrays["sum"], 0, "joined")
         return Chart("Pass (number)", "Sum (S / S_ref)", [sums], whole_x=True)
+    if arrays.keys() == {"time", "sum", "load", "drive"}:
+        series = [line(key, arrays["time"], arrays[key], n) for n, key in enumerate(("sum", "load", "drive"))]
+        return Chart("Time (tau)", "Level (of its rest)", series)
     return None
 
 
 def _any_chart(trace: Trace) -> Chart:
-    """Against an array that rises, if there is one; files do not keep the order of their arrays."""
+    """The arrays of one unit, powers if there are any, against time or levels or else any array that rises."""
     arrays = {key: values for key, values in trace.arrays.items() if values.ndim and values.size}
-    rising = [key for key, values in arrays.items() if values.ndim == 1 and (np.diff(values) > 0).all()]
-    x_key = next((key for key in rising if key.endswith("_s")), rising[0]) if rising and len(arrays) > 1 else None
-    x = arrays.pop(x_key) if x_key else None
-    series = []
-    for key, values in arrays.items():
-        for number, y in enumerate(
-            values.reshape(len(values), -1).T[:_MOST_SERIES] if x is None or len(values) == len(x) else ()
-        ):
-            name = axis_label(key) + (f" {number + 1}" if values.ndim > 1 else "")
+    lines = [key for key, values in arrays.items() if values.ndim == 1 and len(arrays) > 1]
+    x_keys = [key for key in lines if key in _USUAL_X] or [key for key in lines if (np.diff(arrays[key]) > 0).all()]
+    x = arrays.pop(x_keys[0]) if x_keys else None
+    arrays = {key: values for key, values in arrays.items() if x is None or len(x) in values.shape}
+    units = [key.rpartition("_")[2] for key in arrays]
+    keys = [key for key, unit in zip(arrays, units, strict=True) if unit == ("w" if "w" in units else units[0])]
+    series: list[Series] = []
+    for key in keys:
+        shape = arrays[key].shape
+        along = 0 if x is None else max(axis for axis, size in enumerate(shape) if size == len(x))
+        for number, y in enumerate(np.moveaxis(arrays[key], along, -1).reshape(-1, shape[along])[:_MOST_SERIES], 1):
+            name = axis_label(key).partition(" (")[0] + f" {number}" * (len(shape) > 1)
             series.append(line(name, np.arange(len(y)) + 1 if x is None else x, y, len(series)))
-    y_label = axis_label(next(iter(arrays))) if len(arrays) == 1 else "Value (unit in the legend)"
-    return Chart(axis_label(x_key) if x_key else "Sample (number)", y_label, series)
+    x_label = axis_label(x_keys[0]) if x_keys else "Sample (number)"
+    return Chart(x_label, axis_label(keys[0]) if keys else "", series, legend=len(series) <= len(COLOURS))
 
 
 def axis_label(key: str) -> str:

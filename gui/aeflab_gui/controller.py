@@ -122,10 +122,12 @@ class Controller(QObject):
         self.worker.submit(job)
         self.changed.emit()
 
-    def open_bench(self, source: str) -> None:
+    def open_bench(self, source: str, *, then_safe: bool = False) -> None:
         def done(_: object, error: Exception | None) -> None:
             if error is None or self.info is None:
                 self.source = source
+            if error is None and then_safe:
+                self.make_safe("the bench was left unsafe")
             if error is not None and self.info is None and not isinstance(error, AbortedError | InputError):
                 self.lost = explain(error)
 
@@ -143,7 +145,7 @@ class Controller(QObject):
         if self.info is not None:
             self.submit(Job("Reconnecting", self.jobs.reconnect, done=done))
         elif self.source is not None:
-            self.open_bench(self.source)
+            self.open_bench(self.source, then_safe=bool(self.unsafe))
 
     def make_safe(self, reason: str = "Safe was pressed", *, closing: bool = False) -> None:
         self._awaited_stop = self.worker.stop(reason, closing=closing)

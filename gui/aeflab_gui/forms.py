@@ -1,6 +1,7 @@
 """A form made from a procedure's parameters."""
 
 import inspect
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -65,15 +66,16 @@ class Form(QWidget):
             automatic = isinstance(value, int | float) and value <= 0 and f" {value:g} " in f" {about}"
             widget = QLineEdit("" if automatic or value is None else str(value))
             widget.setPlaceholderText("automatic" if automatic else "")
-            layout.addRow(title, _with_browse(widget) if _is_path(name, parameter) else row(widget))
+            layout.addRow(title, _with_browse(widget) if _is_path(parameter) else row(widget))
         widget.setAccessibleName(parameter.name)
         for part in (widget, title):
             part.setToolTip(about)
         self.inputs[name] = widget
 
 
-def _is_path(name: str, parameter: Parameter) -> bool:
-    return isinstance(parameter, FileParameter) and name != "port"
+def _is_path(parameter: Parameter) -> bool:
+    words = f"{parameter.name} {parameter.description or ''}".lower()
+    return isinstance(parameter, FileParameter) and re.search(r"\b(file|folder|run|sweep)\b", words) is not None
 
 
 def _with_browse(edit: QLineEdit) -> Any:

@@ -37,6 +37,9 @@ def apply_theme(name: str) -> None:
     if QApplication.style().objectName() != "fusion":
         QApplication.setStyle("Fusion")
     QApplication.setPalette(palette)
+    for widget in QApplication.allWidgets():
+        if sheet := widget.styleSheet():
+            widget.setStyleSheet(sheet)  # or it keeps the palette that it was first styled with
 
 
 def is_dark(palette: QPalette) -> bool:

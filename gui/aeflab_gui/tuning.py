@@ -91,6 +91,8 @@ class KnobRow:
 
     def enable(self) -> None:
         info = self._controller.info
+        if self._controller.lost:
+            self.read_back.setText("")
         absent = self.knob.kind == "temperature_c" and not (info and info.has_stage)
         for widget in (self.slider, self.entry):
             widget.setEnabled(self._controller.can_turn(self.knob) and not absent)
@@ -138,6 +140,7 @@ class Tuning(QWidget):
         controller.moved.connect(self._refresh)
         controller.changed.connect(self._enable)
         controller.read_back.connect(self._show_read_back)
+        controller.darkened.connect(lambda: self._show_light(False))
         self._build(None)
         self._enable()
 
@@ -157,6 +160,7 @@ class Tuning(QWidget):
         channels = len(info.config.chip.channels) if info else 0
         refill(self.channel, [f"Channel {number + 1}" for number in range(channels)])
         self.channel.setVisible(channels > 1)
+        self._show_light(False)
         grid = QGridLayout()
         grid.setVerticalSpacing(0)
         grid.setColumnStretch(1, 1)
@@ -170,19 +174,19 @@ class Tuning(QWidget):
                 self._ring_names.append(heading := label(f"Ring {ring + 1}", bold=True))
                 grid.addWidget(heading, line := grid.rowCount(), 0)
                 for kind in RING_KINDS:
-                    self._add(grid, Knob(kind, ring))
-                # A source reads back bias + gain x I, which is neither knob's own value.
-                grid.addWidget(label("electrode", muted=True), line, 2, Qt.AlignmentFlag.AlignRight)
-                grid.addWidget(self.row_of("bias_v", ring).read_back, line, 3)
-                grid.setRowMinimumHeight(line, self.fontMetrics().height() + 6)
+                    # A source reads back bias + gain x I, which is neither knob's own value.
+                    self._add(grid, Knob(kind, ring), read_back_line=line if kind == "bias_v" else None)
+                grid.addWidget(label("electrode", muted=True), line, 2, Qt.AlignmentFlag.AlignCenter)
+                grid.setRowMinimumHeight(line, self.fontMetrics().height() + 3)
         grid.setRowStretch(grid.rowCount(), 1)
         self._scroller.setWidget(panel(grid, 2))
 
-    def _add(self, grid: QGridLayout, knob: Knob) -> None:
+    def _add(self, grid: QGridLayout, knob: Knob, read_back_line: int | None = None) -> None:
         self.rows.append(added := KnobRow(self._controller, knob))
         line = grid.rowCount()
-        for place, widget in enumerate((added.name, added.slider, added.entry, added.read_back)):
+        for place, widget in enumerate((added.name, added.slider, added.entry)):
             grid.addWidget(widget, line, place)
+        grid.addWidget(added.read_back, read_back_line or line, 3)
 
     def _choose_channel(self) -> None:
         """The same rows serve every channel, so a large chip costs no more widgets than one column of it."""
@@ -230,5 +234,8 @@ class Tuning(QWidget):
         for each in self.rows:
             each.show_read_back(found)
         if not self._controller.measuring("Switching the light"):
-            self.light.setChecked(any(found.lit))
-            self.light.setText("Light on" if any(found.lit) else "Light off")
+            self._show_light(any(found.lit))
+
+    def _show_light(self, lit: bool) -> None:
+        self.light.setChecked(lit)
+        self.light.setText("Light on" if lit else "Light off")

@@ -14,7 +14,9 @@ from aeflab_procedures.live.transfer import measure_places, measure_transfer
 # The pause after each, in seconds on the wall. In this order they show a knob's effect.
 _PAUSES_S = {"row": 0.25, "transfer": 0.4, "sweep": 0.25, "powers": 0.05, "read_back": 0.5, "places": 0.4}
 _LONGEST_CATCH_UP_S = 1.0
-_STARVED_S = 0.2
+_STARVED_S = 0.25
+_TIME_TO_DRAW_S = 0.03
+_LIGHT_WORK = ("powers", "read_back")
 
 
 class Post(Protocol):
@@ -41,23 +43,26 @@ class Watcher:
         self._rows: Rows | None = None
         self._stepped_s = time.monotonic()
         self._looked = True
+        self._resting_until_s = 0.0
 
     @property
     def has_shown_last_turn(self) -> bool:
         """During a drag, each point is measured once before the next is sent, and no reading goes stale for long."""
-        quick = [name for name in self._wanted(self._plan) if not self._due_s[name]]
-        return not quick or (self._looked and all(time.monotonic() - self._done_s[n] < _STARVED_S for n in quick))
+        owed = [name for name in self._wanted(self._plan) if not self._due_s[name]]
+        ages_s = [time.monotonic() - self._done_s[name] - _PAUSES_S[name] for name in owed]
+        return not owed or (self._looked and max(ages_s) < _STARVED_S)
 
     def hurry(self) -> None:
         """Something changed, so everything is due."""
         self._due_s, self._looked = dict.fromkeys(_PAUSES_S, 0.0), False
+        self._resting_until_s = 0.0
 
     def due_in_s(self, plan: Plan) -> float:
         for name in ("sweep", "transfer", "row"):
             if getattr(plan, name) != getattr(self._plan, name):
                 self._due_s[name] = 0.0
         self._plan = plan
-        return min(self._due_s[name] for name in self._wanted(plan)) - time.monotonic()
+        return max(min(self._due_s[name] for name in self._wanted(plan)), self._resting_until_s) - time.monotonic()
 
     def step(self, desk: Desk, plan: Plan) -> None:
         name = min(self._wanted(plan), key=self._due_s.__getitem__)
@@ -72,6 +77,9 @@ class Watcher:
         finally:
             self._done_s[name], self._looked = time.monotonic(), True
             self._due_s[name] = self._done_s[name] + _PAUSES_S[name]
+            if name not in _LIGHT_WORK:
+                # The UI thread draws twice as fast with the interpreter to itself.
+                self._resting_until_s = self._done_s[name] + _TIME_TO_DRAW_S
 
     def _wanted(self, plan: Plan) -> list[str]:
         chosen = {

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from qtpy.QtCore import QEvent, QLocale, QObject, Qt
-from qtpy.QtGui import QPalette, QValidator
+from qtpy.QtGui import QKeyEvent, QPalette, QValidator
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QApplication,
@@ -27,22 +27,31 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from aeflab_gui.theme import CALM
+
 _Widget = TypeVar("_Widget", bound=QWidget)
 _Box = TypeVar("_Box", bound=QBoxLayout)
 STRETCH = None
 
 
-class _WheelGuard(QObject):
+class _Guard(QObject):
+    """Passes on a stray wheel, which then scrolls the panel, and Undo, which is for the knobs and not their text."""
+
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
-        if event.type() == QEvent.Type.Wheel and isinstance(watched, QWidget) and not watched.hasFocus():
-            event.ignore()  # so that it scrolls the panel
-            return True
-        return False
+        stray = event.type() == QEvent.Type.Wheel and isinstance(watched, QWidget) and not watched.hasFocus()
+        undo = (
+            event.type() == QEvent.Type.ShortcutOverride
+            and isinstance(event, QKeyEvent)
+            and event.key() == Qt.Key.Key_Z
+        )
+        if stray or undo:
+            event.ignore()
+        return stray or undo
 
 
 def guarded(widget: _Widget) -> _Widget:
     widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-    widget.installEventFilter(_WheelGuard(widget))
+    widget.installEventFilter(_Guard(widget))
     return widget
 
 
@@ -113,7 +122,13 @@ def button(text: str, clicked: Callable[[], object], tip: str = "", *, toggles: 
     made = QPushButton(text)
     made.setToolTip(tip)
     made.setCheckable(toggles)
-    made.setMinimumWidth(made.fontMetrics().horizontalAdvance(text) + 18)
+    if toggles:
+        made.setMinimumSize(made.sizeHint())
+        made.setStyleSheet(
+            f"QPushButton:checked {{ background: {CALM}; color: white; border: 0; border-radius: 3px; }}"
+        )
+    else:
+        made.setMinimumWidth(made.fontMetrics().horizontalAdvance(text) + 18)
     made.clicked.connect(lambda *_: clicked())
     return made
 
@@ -185,7 +200,7 @@ class Table(QTableWidget):
         self.horizontalHeader().setStretchLastSection(True)
         self.horizontalHeader().setHighlightSections(False)
         self.horizontalHeader().setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
-        self.horizontalHeader().setMinimumSectionSize(self.fontMetrics().horizontalAdvance("0") * 6)
+        self.horizontalHeader().setMinimumSectionSize(self.fontMetrics().horizontalAdvance("0") * 5)
         self.verticalHeader().hide()
         self.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
         self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)

@@ -106,7 +106,10 @@ def test_undo_after_safe_brings_back_the_knobs_but_not_the_light(window):
     until(lambda: read_back(window, "heater_v") > 0)
     click(window.header.safe)
     until(lambda: window.controller.ready and read_back(window, "heater_v") == 0)
-    click(window.tuning.undo)
+    entry = window.tuning.row_of("heater_v").entry
+    entry.setFocus()
+    until(entry.hasFocus)
+    QTest.keyClick(entry, Qt.Key.Key_Z, Qt.KeyboardModifier.ControlModifier)
     until(lambda: read_back(window, "heater_v") > 2.99)
     assert window.header.light.text() == "Laser off"
 

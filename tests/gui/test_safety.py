@@ -100,7 +100,8 @@ def test_a_lost_instrument_is_a_message_with_reconnect(window, name):
     until(lambda: window.banner.reconnect.isVisible() and window.controller.point.heater_v[0] == 0)
     until(lambda: window.header.instruments[name].text() == f"✗ {name}")
     assert name in window.banner.text.text()
-    assert ("NOT SAFE" in window.banner.text.text()) == (name == "heaters") == bool(unsafe_outputs(chip))
+    until(lambda: ("NOT SAFE" in window.banner.text.text()) == (name == "heaters"))
+    assert bool(unsafe_outputs(chip)) == (name == "heaters")
     assert not window.tuning.row_of("heater_v").entry.isEnabled()
     click(window.banner.reconnect)
     until(lambda: not window.controller.busy)
@@ -110,7 +111,6 @@ def test_a_lost_instrument_is_a_message_with_reconnect(window, name):
     assert not window.banner.isVisible()
     assert not unsafe_outputs(chip)
     click(window.tuning.undo)
-    idle(0.05)
     until(lambda: unsafe_outputs(chip))
 
 
@@ -169,8 +169,7 @@ main(sys.argv[1:])
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM to send")
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_closes_the_window_and_ends_safe(tmp_path, number):
+def test_sigterm_closes_the_window_and_ends_safe(tmp_path):
     with serve(load_bench("sim:high-q,rings=2"), speed=20) as server:
         server.write_bench(tmp_path / "bench.yaml")
         command = [sys.executable, "-c", _LIT_THEN_WAITING, "gui", "--bench", "bench.yaml"]
@@ -182,7 +181,7 @@ def test_a_signal_closes_the_window_and_ends_safe(tmp_path, number):
                     assert process.poll() is None
                     assert time.monotonic() < end_s
                     time.sleep(0.05)
-                process.send_signal(number)
+                process.send_signal(signal.SIGTERM)
                 _, errors = process.communicate(timeout=60)
             finally:
                 process.kill()

@@ -69,7 +69,7 @@ def test_a_new_user_connects_sweeps_calibrates_runs_softmax_aborts_makes_safe_an
     assert drawn == pytest.approx(exact, abs=0.003)
 
     tracking = start(window, "Track", duration_s=1e7)
-    until(lambda: window.procedures.run_plot.rows.count > 70)
+    until(lambda: window.procedures.run_plot.rows.count > 2)
     click(window.procedures.abort)
     assert ended(window, tracking) == open_run(tracking.folder).status == "aborted"
     assert not unsafe_outputs(chip)

@@ -6,7 +6,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-PATIENCE_S = 60.0
+PATIENCE_S = 40.0
 
 
 def until(condition, what=""):

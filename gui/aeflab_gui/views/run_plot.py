@@ -18,8 +18,8 @@ _REDRAW_MS = 150
 _MOST_TRACES = 64
 _MOST_GROUPS = 16
 _GROUPED_BY = ("Ring", "Channel")
-_LIKELY_X = ("Control", "Wavelength (nm)", "Row")
-_LIKELY_Y = ("Error", "Loaded Q", "Move (pm)")
+_LIKELY_X = ("Control", "Wavelength (nm)", "Row", "Time over tau")
+_LIKELY_Y = ("Error", "Loaded Q", "Move (pm)", "Sum")
 # pymeasure reads what a column has in brackets as a physical unit, so these have theirs only here.
 _LABELS = {
     "Control": "Control level I (logits)",
@@ -27,6 +27,7 @@ _LABELS = {
     "Sum": "Sum (S / S_ref)",
     "Power dBm": "Power (dBm)",
     "Extinction dB": "Extinction (dB)",
+    "Time over tau": "Time (tau)",
     "Loaded Q": "Loaded Q (ratio)",
     **{name: f"{name} (number)" for name in ("Ring", "Channel", "Row", "Passes")},
     **{name: f"{name} (fraction)" for name in ("Error", "Drift error", "Open-loop error")},
@@ -52,7 +53,9 @@ class Rows:
     def likely_axes(self) -> tuple[str, str]:
         """What the last row is about."""
         names = [name for name, values in self.columns.items() if not math.isnan(values[-1])] or list(self.columns)
-        x = next((name for name in _LIKELY_X if name in names), names[0])
+        x = next(
+            (name for name in _LIKELY_X if name in names), "Ring" if {"Ring", "Loaded Q"} <= {*names} else names[0]
+        )
         return x, next((name for name in _LIKELY_Y if name in names), names[-1])
 
     def chart(self, x_name: str, y_name: str) -> Chart:
@@ -67,7 +70,7 @@ class Rows:
                     for n, g in enumerate(found)
                 ]
         series = series or [line(y_name, x, y, 0, "dots")]
-        return Chart(_LABELS.get(x_name, x_name), _LABELS.get(y_name, y_name), series)
+        return Chart(_LABELS.get(x_name, x_name), _LABELS.get(y_name, y_name), series, whole_x=x_name in _GROUPED_BY)
 
 
 def _number(value: object) -> float:

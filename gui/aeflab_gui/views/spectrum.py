@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import pyqtgraph as pg
-from qtpy.QtCore import QEvent, Qt
+from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtGui import QHideEvent, QIcon, QPixmap, QShowEvent
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
@@ -26,6 +26,7 @@ from aeflab_procedures.live.naming import NamedLine, name_lines
 from aeflab_procedures.live.point import Knob
 
 _SWEEPING = "Sweeping"
+_QUIET_MS = 250
 _MOST_KEPT = 64
 _MOST_LISTED = 200
 _HINT = "Drag to pan, scroll to zoom, double-click for all. Drag the dashed line to tune the laser."
@@ -52,6 +53,8 @@ class SpectrumView(View):
         self._holds = 0
         self._listed: list[Resonance] = []
         self._fits = Lane(controller.mailbox, controller.failed.emit, latest_only=True)
+        self._turning, self._quiet = False, QTimer(self, singleShot=True, interval=_QUIET_MS)
+        self._quiet.timeout.connect(self._resume_fits)
         self.sweep = button("Sweep", self._sweep_once, "One sweep of every port.")
         self.repeat = button("Repeat", self._toggle_repeat, "Sweep again and again.", toggles=True)
         self.start, self.stop = Entry("From", 1545.0, 3, 0.1, "nm"), Entry("To", 1555.0, 3, 0.1, "nm")
@@ -62,6 +65,9 @@ class SpectrumView(View):
         self.clear = button("Clear", self._clear, "Forget the held traces and the files.")
         self.open_file = button("Open", self.ask_to_open, "Open a saved sweep, from this lab or another.")
         self.traces, self.table = QListWidget(), Table("Line", "nm", "Q", "dB")
+        self.traces.setStyleSheet("QListView::indicator:unchecked { border: 1px solid gray; border-radius: 2px; }")
+        self.traces.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        self.traces.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.table.setToolTip("Wavelength, loaded Q and extinction. Double-click a line to zoom to it.")
         self.plot = Plot(Chart("Wavelength (nm)", "Power (dBm)"), "Spectrum")
         self.plot.clear_data("Press Sweep, or open a saved spectrum.")
@@ -77,7 +83,7 @@ class SpectrumView(View):
             row(self.hold, self.clear, self.open_file),
             self.split("lists", (self.traces, 130), (self.table, 240), vertical=True),
         )
-        parts = self.split("parts", (panel(column(self.plot, self.cursor_text)), 700), (panel(side), 250))
+        parts = self.split("parts", (panel(column(self.plot, self.cursor_text)), 680), (panel(side), 270))
         self.lay_out(column(row(tools, STRETCH, self.scale), parts, grow=parts))
         self._connect()
         self._enable()
@@ -116,6 +122,7 @@ class SpectrumView(View):
         controller.connected.connect(self._show_bench)
         controller.changed.connect(self._enable)
         controller.moved.connect(self._place_probe)
+        controller.moved.connect(self._pause_fits)
         controller.sweep.connect(self._show_sweep)
         controller.stopped.connect(lambda: self.repeat.setChecked(False))
         controller.refused.connect(lambda what: self.repeat.setChecked(False) if what == "sweep" else None)
@@ -185,18 +192,31 @@ class SpectrumView(View):
         self._draw()
         self._fit_ports()
 
+    def _pause_fits(self) -> None:
+        """Fitting gives way while a knob turns, so that the next sweep is drawn sooner."""
+        if self.repeat.isChecked():
+            self._turning = True
+            self._quiet.start()
+
+    def _resume_fits(self) -> None:
+        self._turning = False
+        self._fit_ports()
+
     def _fit_ports(self) -> None:
-        if self._last is not None and (info := self.controller.info) is not None:
+        if self._turning:
+            self._named(self._ports, [])
+        elif self._last is not None and (info := self.controller.info) is not None:
             shown = [name for name, trace in self._ports.items() if trace.shown]
-            self._fits.submit(
-                partial(name_lines, info.config.chip, self._last, shown), partial(self._named, self._ports)
-            )
+            fit = partial(name_lines, info.config.chip, self._last, shown, lambda: not self._turning)
+            self._fits.submit(fit, partial(self._named, self._ports))
 
     def _named(self, ports: dict[str, _Trace], lines: list[NamedLine]) -> None:
-        for name, trace in ports.items():
-            trace.lines = tuple((line.name, line.resonance) for line in lines if line.port == name)
-        self._draw()
-        self._list_lines()
+        lines = [] if self._turning else lines
+        if lines or any(trace.lines for trace in ports.values()):
+            for name, trace in ports.items():
+                trace.lines = tuple((line.name, line.resonance) for line in lines if line.port == name)
+            self._draw()
+            self._list_lines()
 
     def _hold(self) -> None:
         self._holds += 1
@@ -210,6 +230,7 @@ class SpectrumView(View):
         self.plot.following = True
         self._keep(traces)
         self.controller.note.emit(notes)
+        self.controller.logged.emit(notes)
 
     def _keep(self, traces: list[_Trace]) -> None:
         if len(self._kept) + len(traces) > _MOST_KEPT:

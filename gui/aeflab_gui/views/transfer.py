@@ -26,6 +26,7 @@ class TransferView(View):
         self.measured_at: OperatingPoint | None = None
         self.transfers: list[Transfer | None] = []
         self._places: list[Place] = []
+        self._control: tuple[float, ...] = ()
         self.measure = button("Measure", self._measure, "Scan the control level once.")
         self.follow = button("Follow the knobs", self._toggle, "Scan again after every change.", toggles=True)
         self.verdict = readout(bold=True)
@@ -37,7 +38,7 @@ class TransferView(View):
         self.lay_out(column(row(self.measure, self.follow, self.verdict, grow=self.verdict), parts, grow=parts))
         controller.connected.connect(self._show_bench)
         controller.changed.connect(self._enable)
-        controller.moved.connect(self._draw_places)
+        controller.moved.connect(self._move_dots)
         controller.transfer.connect(self._show_transfers)
         controller.places.connect(self._show_places)
         self._show_bench(None)
@@ -93,6 +94,12 @@ class TransferView(View):
     def _show_places(self, _point: OperatingPoint, places: list[Place], problem: str) -> None:
         self._places, self.lines.overlay.message = places, sentence(problem)
         self._draw_places()
+
+    def _move_dots(self) -> None:
+        point = self.controller.point
+        if point is not None and point.control != self._control:
+            self._control = point.control
+            self._draw_places()
 
     def _draw_places(self) -> None:
         info, point = self.controller.info, self.controller.point

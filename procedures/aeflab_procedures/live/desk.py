@@ -58,11 +58,11 @@ class Desk:
     def read_back(self) -> ReadBack:
         bench, stage = self.bench, self.bench.stage
         lit, wavelengths_nm, powers_dbm = zip(*map(bench.light.read_back, range(len(bench.chip.channels))), strict=True)
-        temperatures = (stage.temperature_c(), stage.setpoint_c()) if stage.controlled else (None, None)
+        temperature_c, setpoint_c = (stage.temperature_c(), stage.setpoint_c()) if stage.controlled else (None, None)
         tecs = [each for each in bench.rack.instruments.values() if isinstance(each, Tec) and stage.controlled]
         tec_on = any(bench.rack.call(tec.name, tec.output) for tec in tecs)
         volts = (bench.heaters.read_back_v(), bench.electrodes.read_back_v())
-        return ReadBack(lit, wavelengths_nm, powers_dbm, *volts, *temperatures, tec_on)
+        return ReadBack(lit, wavelengths_nm, powers_dbm, *volts, temperature_c, setpoint_c, tec_on)
 
     def read_ports_w(self) -> FloatArray:
         return self.bench.read_w(averaging_s=_AVERAGING_S)

@@ -1,7 +1,8 @@
 """Which ring each resonance of a sweep belongs to."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -23,33 +24,39 @@ class NamedLine:
     resonance: Resonance
 
 
-def name_lines(chip: ChipConfig, sweep: Sweep, ports: Collection[str]) -> list[NamedLine]:
-    """The resonances of these ports. A ring that too little light reaches is left out, as are those after it."""
+def name_lines(
+    chip: ChipConfig, sweep: Sweep, ports: Collection[str], wanted: Callable[[], bool] = lambda: True
+) -> list[NamedLine]:
+    """The resonances of these ports. A ring that too little light reaches is left out, as are those after it.
+
+    The fitting ends early, with what it has, once ``wanted`` says no.
+    """
     labels = {port: label for label, port in chip.ports.items()}
     found: list[NamedLine] = []
     for chain in dict.fromkeys(tuple(chip.rings[ring].monitor for ring in column) for column in chip.columns):
         stages = [labels[monitor] for monitor in chain if monitor is not None]
         deepest = max((index for index, label in enumerate(stages) if label in ports), default=-1)
-        found += [line for line in _along(chip, sweep, stages[: deepest + 1]) if line.port in ports]
+        found += [line for line in _along(chip, sweep, stages[: deepest + 1], wanted) if line.port in ports]
     for channel, wired in enumerate(chip.channels):
-        if (label := labels[wired.output]) in ports:
+        if (label := labels[wired.output]) in ports and wanted():
             column = chip.column(channel)
             name = f"ring {column[0] + 1}" if len(column) == 1 else "cascade"
-            peaks = _fit(chip, sweep.wavelength_nm, sweep.port_w(label), dips=False)
+            power_w = sweep.port_w(label)
+            lit = power_w.max() > _CLEAR * _noise_w(power_w)
+            peaks = _fit(chip, sweep.wavelength_nm, power_w, dips=False) if lit else ()
             found += [NamedLine(label, name, peak) for peak in peaks]
     return found
 
 
-def _along(chip: ChipConfig, sweep: Sweep, stages: Sequence[str]) -> list[NamedLine]:
+def _along(chip: ChipConfig, sweep: Sweep, stages: Sequence[str], wanted: Callable[[], bool]) -> list[NamedLine]:
     """A through port shows its own stage's dips, times what the stages before it dropped. That is divided out."""
     x, found = sweep.wavelength_nm, []
     arriving = np.ones(len(x))
-    for label in stages:
+    for label in takewhile(lambda _: wanted(), stages):
         power_w = sweep.port_w(label)
-        noise_w = float(np.median(np.abs(np.diff(power_w, 2)))) + 1e-300
         ratio_w = power_w / arriving
         level_w = float(np.median(ratio_w[arriving >= np.quantile(arriving, 0.9)]))
-        clear = arriving * level_w > _CLEAR * noise_w
+        clear = arriving * level_w > _CLEAR * _noise_w(power_w)
         dips = [
             dip
             for dip in _fit(chip, x[clear], ratio_w[clear], dips=True)
@@ -62,6 +69,10 @@ def _along(chip: ChipConfig, sweep: Sweep, stages: Sequence[str]) -> list[NamedL
         own = [[dip for dip, owner in zip(dips, rings, strict=True) if owner == ring] for ring in set(rings)]
         arriving = arriving * np.sum([_dropped(chip, x, orders) for orders in own], axis=0)
     return found
+
+
+def _noise_w(power_w: FloatArray) -> float:
+    return float(np.median(np.abs(np.diff(power_w, 2)))) if len(power_w) > 2 else 0.0
 
 
 def _fit(chip: ChipConfig, x: FloatArray, power_w: FloatArray, *, dips: bool) -> Sequence[Resonance]:

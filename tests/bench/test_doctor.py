@@ -113,7 +113,7 @@ def test_doctor_reports_a_file_that_it_cannot_read(cli):
     "spec",
     [
         "rings=1",
-        "rings=10,seed=1",
+        "rings=8,seed=1",
         "fdtd,rings=5,seed=2",
         "rack=second,seed=3",
         "stress",

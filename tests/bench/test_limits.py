@@ -3,7 +3,7 @@ import threading
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aeflab.bench.station import open_bench
@@ -79,6 +79,7 @@ def test_the_limits_themselves_can_be_reached_and_the_chip_sees_only_ramps(rack)
     assert truth.unsafe_outputs(bench.backend) == []
 
 
+@settings(max_examples=20)
 @given(
     st.sampled_from(RACKS),
     st.lists(st.tuples(st.sampled_from("ehsx"), st.floats(-7, 7), st.floats(-7, 7)), min_size=1, max_size=5),

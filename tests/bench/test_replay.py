@@ -103,7 +103,7 @@ def test_a_run_on_the_wall_clock_with_faults_replays_exactly_and_without_waiting
             ("heaters", "late_reply", 90),
             ("laser", "garbled_reply", 70),
         ]:
-            rig.backend.inject(kind, name, at_exchange=place, delay_s=20)
+            rig.backend.inject(kind, name, at_exchange=place, delay_s=120)
         first = run(Calibrate(range_l=2), rig.file, out=tmp_path, record=True)
         assert len(rig.backend.strikes) == 4
     monkeypatch.setattr(time, "sleep", None)

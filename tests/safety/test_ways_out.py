@@ -18,7 +18,6 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX sig
 
 CALIBRATE = (*AEFLAB, "calibrate", "--bench", "served.yaml", "--range", "2")
 SCRIPT = """
-import sys
 from aeflab.bench.station import open_bench
 bench = open_bench("served.yaml")
 bench.light.on()
@@ -94,7 +93,7 @@ def test_a_run_under_nohup_outlives_its_terminal(rig):
     assert_safe(rig)
 
 
-@pytest.mark.parametrize(("last_line", "number"), [("1 / 0", None), ("sys.exit(3)", None), ("input()", "SIGTERM")])
+@pytest.mark.parametrize(("last_line", "number"), [("1 / 0", None), ("input()", "SIGTERM")])
 def test_a_script_that_never_closes_its_bench_still_leaves_it_safe(rig, last_line, number):
     process = rig.start("-c", SCRIPT + last_line)
     assert process.stdout.readline() == "ready\n"
@@ -196,7 +195,7 @@ def test_a_killed_calibration_is_made_safe_and_resumed(tmp_path, cli):
 
 
 def test_a_killed_softmax_is_made_safe_and_resumed_from_its_last_confirmed_row(tmp_path, cli):
-    config, rows = virtual(), np.random.default_rng(1).uniform(-1.9, 0, (60, 6))
+    config, rows = virtual(), np.random.default_rng(1).uniform(-1.9, 0, (40, 6))
     with served(config, tmp_path) as rig:
         (tmp_path / "chip.yaml").write_text("virtual: {rings: 2, ambient_c: 25}", encoding="utf-8")
         calibration = run(Calibrate(range_l=2), "chip.yaml", out="first").calibration

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import scipy.signal  # noqa: F401 - the first fit would import it, and hold up the open window
 from pyqtgraph.util.garbage_collector import GarbageCollector
 from qtpy.QtCore import QSettings, QTimer
 from qtpy.QtWidgets import QApplication

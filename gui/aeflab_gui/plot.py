@@ -168,7 +168,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         for _, items in self._items[kept:]:
             for item in items:
                 self.box.removeItem(item)
-        self._items[kept:] = [(look, _new_items(*look)) for look in looks[kept:]]
+        self._items[kept:] = [(look, _new_items(*look, self.devicePixelRatioF())) for look in looks[kept:]]
         for _, items in self._items[kept:]:
             for item in items:
                 self.box.addItem(item, ignoreBounds=True)
@@ -195,7 +195,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
                 self._fill(series, items)
 
 
-def _new_items(style: str, colour_name: str, short: bool, few: bool) -> list[Any]:
+def _new_items(style: str, colour_name: str, short: bool, few: bool, pixel_ratio: float) -> list[Any]:
     colour = pg.mkColor(colour_name)
     colour.setAlpha({"band": 45, "faint": 110}.get(style, 255))
     if style == "band":
@@ -209,7 +209,7 @@ def _new_items(style: str, colour_name: str, short: bool, few: bool) -> list[Any
     dashes = Qt.PenStyle.DashLine if style == "dashed" else Qt.PenStyle.SolidLine
     items = []
     if style != "dots" or not few:
-        pen = pg.mkPen(colour, width=1.5 if short else 1, style=dashes)
+        pen = pg.mkPen(colour, width=1.5 * pixel_ratio if short else max(int(pixel_ratio), 1), style=dashes)
         items.append(pg.PlotCurveItem(pen=pen, antialias=short, skipFiniteCheck=True))
     if style in ("dots", "joined") and few:
         items.append(pg.ScatterPlotItem(pen=None, brush=colour, size=8 if style == "dots" else 5))

@@ -92,6 +92,7 @@ def test_an_operating_point_is_saved_and_loaded_and_another_chips_is_refused(win
     answer_dialog(window, path)
     until(path.exists)
     type_into(heater, "1")
+    until(lambda: abs(read_back(window, "heater_v") - 1) < 1e-3)
     click(window.tuning.load)
     answer_dialog(window, path)
     until(lambda: abs(read_back(window, "heater_v") - 3.2101) < 1e-3)

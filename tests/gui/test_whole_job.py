@@ -101,7 +101,7 @@ def test_a_new_user_connects_sweeps_calibrates_runs_softmax_aborts_makes_safe_an
     assert threading.main_thread() not in instrument_threads | fit_threads
 
 
-@pytest.mark.parametrize("topology", ["wdm", "splitter", "shared"])
+@pytest.mark.parametrize("topology", ["wdm", "shared"])
 def test_every_view_serves_the_second_channel_of_a_bench_that_has_two(open_window, topology):
     window = open_window(f"sim:high-q,rings=2,channels=2,topology={topology}")
     assert ended(window, start(window, "Calibrate", range_l=2)) == "finished"

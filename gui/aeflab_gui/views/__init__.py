@@ -1,1 +1,1 @@
-"""One module for each tab of the window."""
+"""The tabs of the window, and their parts."""

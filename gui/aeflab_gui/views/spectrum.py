@@ -1,6 +1,6 @@
 """Sweeps of any port with their fitted resonances, beside held traces and files."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +12,6 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem
 from aeflab.analysis.saved_sweeps import FitOptions, fit_file
 from aeflab.analysis.spectrum import Resonance
 from aeflab.bench.station import Sweep
-from aeflab.records.spectra import read_spectra
 from aeflab_gui.charts import NEUTRAL, Chart, Mark, Points, Series
 from aeflab_gui.controller import Controller
 from aeflab_gui.jobs import BenchInfo
@@ -20,6 +19,7 @@ from aeflab_gui.mail import Lane
 from aeflab_gui.plot import Plot
 from aeflab_gui.theme import curve_colour
 from aeflab_gui.views.base import View
+from aeflab_gui.views.traces import MOST_KEPT, Listed, numbered, read_traces, value_at
 from aeflab_gui.widgets import STRETCH, Entry, Table, ask_path, button, chooser, column, panel, readout, row
 from aeflab_procedures.live.desk import SweepRange
 from aeflab_procedures.live.naming import NamedLine, name_lines
@@ -27,19 +27,8 @@ from aeflab_procedures.live.point import Knob
 
 _SWEEPING = "Sweeping"
 _QUIET_MS = 250
-_MOST_KEPT = 64
 _MOST_LISTED = 200
 _HINT = "Drag to pan, scroll to zoom, double-click for all. Drag the dashed line to tune the laser."
-
-
-@dataclass
-class _Trace:
-    """A port, or something kept. A file's trace is fitted when it is first shown."""
-
-    series: Series
-    shown: bool = True
-    lines: tuple[tuple[str, Resonance], ...] = ()
-    unfitted: tuple[Path, int] | None = None
 
 
 class SpectrumView(View):
@@ -47,8 +36,8 @@ class SpectrumView(View):
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self._ports: dict[str, _Trace] = {}
-        self._kept: list[_Trace] = []
+        self._ports: dict[str, Listed] = {}
+        self._kept: list[Listed] = []
         self._last: Sweep | None = None
         self._holds = 0
         self._listed: list[Resonance] = []
@@ -93,7 +82,7 @@ class SpectrumView(View):
 
     def open(self, path: Path) -> None:
         self.controller.note.emit(f"Reading {path.name}...")
-        self.controller.files.submit(partial(_read, path), self._keep_file)
+        self.controller.files.submit(partial(read_traces, path), self._keep_file)
 
     def choose_channel(self, channel: int) -> None:
         super().choose_channel(channel)
@@ -135,7 +124,7 @@ class SpectrumView(View):
         self.probe.sigPositionChangeFinished.connect(lambda _: self._place_probe())
 
     @property
-    def _all(self) -> list[_Trace]:
+    def _all(self) -> list[Listed]:
         return [*self._ports.values(), *self._kept]
 
     def _range(self) -> SweepRange:
@@ -175,7 +164,7 @@ class SpectrumView(View):
 
     def _show_bench(self, info: BenchInfo | None) -> None:
         ports = info.config.chip.ports if info else {}
-        self._ports = {name: _Trace(Series(name, Points([], []), n)) for n, name in enumerate(ports)}
+        self._ports = {name: Listed(Series(name, Points([], []), n)) for n, name in enumerate(ports)}
         self._last, self.plot.following = None, True
         self.repeat.setChecked(False)
         if info is not None:
@@ -210,7 +199,7 @@ class SpectrumView(View):
             fit = partial(name_lines, info.config.chip, self._last, shown, lambda: not self._turning)
             self._fits.submit(fit, partial(self._named, self._ports))
 
-    def _named(self, ports: dict[str, _Trace], lines: list[NamedLine]) -> None:
+    def _named(self, ports: dict[str, Listed], lines: list[NamedLine]) -> None:
         lines = [] if self._turning else lines
         if lines or any(trace.lines for trace in ports.values()):
             for name, trace in ports.items():
@@ -221,9 +210,9 @@ class SpectrumView(View):
     def _hold(self) -> None:
         self._holds += 1
         live = [trace.series for trace in self._ports.values() if trace.shown and len(trace.series.points.x)]
-        self._keep([_Trace(replace(s, name=f"{s.name}, held {self._holds}", style="faint")) for s in live])
+        self._keep([Listed(replace(s, name=f"{s.name}, held {self._holds}", style="faint")) for s in live])
 
-    def _keep_file(self, found: tuple[list[_Trace], str]) -> None:
+    def _keep_file(self, found: tuple[list[Listed], str]) -> None:
         traces, notes = found
         for number, trace in enumerate(traces, start=len(self._ports) + len(self._kept)):
             trace.series = replace(trace.series, colour=number)
@@ -232,9 +221,9 @@ class SpectrumView(View):
         self.controller.note.emit(notes)
         self.controller.logged.emit(notes)
 
-    def _keep(self, traces: list[_Trace]) -> None:
-        if len(self._kept) + len(traces) > _MOST_KEPT:
-            self.controller.failed.emit(f"at most {_MOST_KEPT} traces are kept. Press Clear first.")
+    def _keep(self, traces: list[Listed]) -> None:
+        if len(self._kept) + len(traces) > MOST_KEPT:
+            self.controller.failed.emit(f"at most {MOST_KEPT} traces are kept. Press Clear first.")
             return
         self._kept += traces
         self._list_traces()
@@ -256,8 +245,8 @@ class SpectrumView(View):
         self._list_lines()
         self._fit_ports()
 
-    def _fitted(self, trace: _Trace, resonances: tuple[Resonance, ...]) -> None:
-        trace.lines = _numbered(resonances)
+    def _fitted(self, trace: Listed, resonances: tuple[Resonance, ...]) -> None:
+        trace.lines = numbered(resonances)
         self._draw()
         self._list_lines()
 
@@ -291,7 +280,7 @@ class SpectrumView(View):
     def _draw(self) -> None:
         shown = [trace for trace in self._all[::-1] if trace.shown and len(trace.series.points.x)]
         marks = [
-            Mark(f"{name}  Q {r.q_loaded:,.0f}", r.wavelength_nm, _at(trace.series, r.wavelength_nm), trace.series)
+            Mark(f"{name}  Q {r.q_loaded:,.0f}", r.wavelength_nm, value_at(trace.series, r.wavelength_nm), trace.series)
             for trace in shown[::-1]
             for name, r in trace.lines
         ]
@@ -304,7 +293,7 @@ class SpectrumView(View):
     def _show_cursor(self, x: float, y: float) -> None:
         chart = self.plot.chart
         if chart.series:
-            values = [(float(chart.shown(series, _at(series, x))), series) for series in chart.series]
+            values = [(float(chart.shown(series, value_at(series, x))), series) for series in chart.series]
             value, series = min(values, key=lambda pair: abs(pair[0] - y))
             unit = ("dBm" if chart.scale == "db" else "mW") if series.factor != 1 else "dB" * (chart.scale == "db")
             at_nm = series.points.x[series.points.nearest(x)]
@@ -326,24 +315,3 @@ class SpectrumView(View):
         self.probe.setPen(pg.mkPen(colour, width=2, style=Qt.PenStyle.DashLine))
         self.probe.setHoverPen(pg.mkPen(self.palette().text().color(), width=4))
         self.probe.label.setColor(colour)
-
-
-def _at(series: Series, x: float) -> float:
-    return float(series.points.y[series.points.nearest(x)])
-
-
-def _numbered(resonances: tuple[Resonance, ...]) -> tuple[tuple[str, Resonance], ...]:
-    return tuple((f"line {number}", found) for number, found in enumerate(resonances, start=1))
-
-
-def _read(path: Path) -> tuple[list[_Trace], str]:
-    """A file's traces with the likeliest one fitted and shown, and what was assumed in reading it."""
-    best, traces = fit_file(path), []
-    for number, spectrum in enumerate(read_spectra(path), start=1):
-        points, factor = Points(spectrum.wavelength_nm, spectrum.power), 1e3 if spectrum.in_watts else 1.0
-        series = Series(f"{path.name}: {spectrum.name}", points, factor=factor)
-        chosen = number == best.column
-        traces.append(
-            _Trace(series, chosen, _numbered(best.fit.resonances) if chosen else (), None if chosen else (path, number))
-        )
-    return traces[:_MOST_KEPT], " ".join([f"{path.name}: {len(best.fit.resonances)} resonances.", *best.notes])

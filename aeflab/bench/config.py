@@ -71,7 +71,7 @@ class Port:
         return f"{self.instrument}/{self.channel}"
 
 
-PortField = Annotated[Port, PlainValidator(Port.parse), PlainSerializer(str)]
+PortField = Annotated[Port, PlainValidator(Port.parse), PlainSerializer(Port.__str__, return_type=str)]
 
 
 class InstrumentConfig(Section):

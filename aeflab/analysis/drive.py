@@ -92,7 +92,8 @@ def readable_design(
         raise DesignError(
             f"{best.rings} {family} rings over a range of {range_l:g} cannot be read out: the weakest output would be "
             f"{format_power(weakest_w)}, and the meter's floor is {format_power(light.floor_w)} (a calibration needs "
-            f"{LEAST_OVER_FLOOR:g} times that). The flanks alone lose {best.flank_loss_db:.1f} dB. "
+            f"{LEAST_OVER_FLOOR:g} times that). With every ring on resonance the output is "
+            f"{format_power(light.on_resonance_w)}, and the design's flanks lose {best.flank_loss_db:.1f} dB more. "
             "Use fewer rings, a shorter range, or more light."
         )
     at_span = bool(

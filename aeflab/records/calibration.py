@@ -6,7 +6,7 @@ from typing import Literal, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.config import MAX_RINGS, BenchConfig, Name, NonNegative, Number, Positive, Section, Topology
@@ -35,6 +35,13 @@ class Line(Section):
     finesse: Positive
     correlation: Number = 0.0
     """Between the errors of ``centre_v`` and ``half_widths_per_v``."""
+
+    @field_validator("pm_per_v")
+    @classmethod
+    def _tunes(cls, value: float) -> float:
+        if not value:
+            raise ValueError("should not be 0, as a calibrated ring tunes")
+        return value
 
     @property
     def half_width_pm(self) -> float:
@@ -168,6 +175,11 @@ class Calibration(Section):
         chip = config.chip
         mine = _describe(self.chip, self.topology, len(self.rings), len(self.channels))
         theirs = _describe(chip.name, chip.topology, len(chip.rings), len(chip.channels))
+        if mine != theirs and self.chip == chip.name and len(self.rings) < len(chip.rings):
+            raise InputError(
+                f"this calibration is cut short, or is for another chip: it has {mine}, while the bench has {theirs}. "
+                "Use a whole copy of it, or calibrate this chip."
+            )
         if mine != theirs:
             raise InputError(
                 f"this calibration is for another chip: {mine}, while the bench has {theirs}. "
@@ -186,7 +198,15 @@ def load_calibration(path: str | Path) -> Calibration:
     document.check_format("calibration", FORMAT_VERSION)
     if "step" not in document.data and "rings" not in document.data:
         raise InputError(f"{file}: not a calibration. Give the {FILE_NAME} that 'aeflab calibrate' wrote.")
-    return document.validate(Calibration, document.data)
+    calibration = document.validate(Calibration, document.data)
+    # The rings come last and most of their keys are optional, so a file that is cut short can still be valid.
+    drive = {"bias_v", "gain_v"} if calibration.reached("driven") else set()
+    needed = drive | ({"line"} if any(ring.line for ring in calibration.rings) else set())
+    for index, ring in enumerate(calibration.rings):
+        if missing := sorted(needed - {key for key in ring.model_fields_set if getattr(ring, key) is not None}):
+            text = f"no {' or '.join(missing)}, so the file is cut short or edited. Use a copy, or calibrate again"
+            raise document.error([(("rings", index), text)])
+    return calibration
 
 
 def require_replaceable(path: Path) -> None:

@@ -45,17 +45,23 @@ class _Row:
 
 
 def read_logits(path: str | Path, *, array: str | None = None, decimal: DecimalMark | None = None) -> FloatArray:
-    """A file's logits as rows x keys. Short rows are padded with ``-inf``, and a lone column is one row.
+    """A file's logits as rows x keys. An array's last axis is the keys.
 
+    In a text file, short rows are padded with ``-inf``, and a lone column is one row.
     ``array`` names the array in an .npz file that has several. ``decimal`` is the decimal mark of a text file
     whose numbers leave it in doubt.
     """
-    path = Path(path)
+    logits = read_shaped_logits(Path(path), array=array, decimal=decimal)
+    return logits.reshape(-1, logits.shape[-1])
+
+
+def read_shaped_logits(path: Path, *, array: str | None = None, decimal: DecimalMark | None = None) -> FloatArray:
+    """The same, but an array keeps its shape."""
     check_file(path, MAX_BINARY_BYTES)
     start = read_start(path, 8)
     if start.startswith((NPY_START, ZIP_START)):
         arrays = read_arrays(path, MAX_VALUES, zipped=start.startswith(ZIP_START))
-        return _checked(_as_rows(_choose(arrays, array, path), path), str(path))
+        return _checked(_as_floats(_choose(arrays, array, path), path), str(path))
     if path.suffix.lower() in (".npy", ".npz"):
         raise InputError(f"{path}: despite its name this is no NumPy file, or it is cut off. Save it with numpy.save.")
     return _from_text(read_text(path, MAX_TEXT_BYTES), str(path), decimal, typed=False)
@@ -70,7 +76,7 @@ def parse_logits(text: str, *, decimal: DecimalMark | None = None) -> FloatArray
 
 def _checked(rows: FloatArray, source: str) -> FloatArray:
     try:
-        check_logits(rows)
+        check_logits(rows.reshape(-1, rows.shape[-1]))
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return rows
@@ -86,7 +92,7 @@ def _choose(arrays: dict[str, NDArray[Any]], name: str | None, path: Path) -> ND
         if masks := [key for key in arrays if "mask" in key.lower() and found != [key]]:
             raise InputError(
                 f"{path}: the array {masks[0]!r} is not applied. Write -inf into the logits where a key is masked "
-                "and save them alone, or name the array to read."
+                "and save them alone."
             )
     if len(found) != 1:
         raise InputError(
@@ -96,13 +102,12 @@ def _choose(arrays: dict[str, NDArray[Any]], name: str | None, path: Path) -> ND
     return arrays[found[0]]
 
 
-def _as_rows(array: NDArray[Any], path: Path) -> FloatArray:
+def _as_floats(array: NDArray[Any], path: Path) -> FloatArray:
     if array.dtype.kind not in "fiu":
         raise InputError(f"{path}: it holds values of type {array.dtype}. Save a plain array of real numbers.")
     if array.size == 0:
         raise InputError(f"{path}: the array is empty (shape {array.shape}). Save at least one logit.")
-    keys = array.size if array.ndim < 2 or array.shape[1:] == (1,) else array.shape[-1]
-    return np.ascontiguousarray(array, dtype=np.float64).reshape(-1, keys)
+    return np.ascontiguousarray(array, dtype=np.float64)
 
 
 def _from_text(text: str, source: str, decimal: DecimalMark | None, *, typed: bool) -> FloatArray:

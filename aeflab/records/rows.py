@@ -1,5 +1,6 @@
 """Tables of rows as .npy files, written as the rows arrive."""
 
+import math
 import os
 from pathlib import Path
 from typing import Self
@@ -17,12 +18,12 @@ class RowFile:
     """A complete .npy file from the start, with NaN in the rows still to come. Its disk space is taken at once."""
 
     def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
-        rows, self._width = shape
+        self._width = shape[-1]
         draft = path.with_suffix(".part")
         with draft.open("wb") as file:
             np.lib.format.write_array_header_1_0(file, {"descr": _TYPE.str, "fortran_order": False, "shape": shape})
             self._start = file.tell()
-            for left in range(rows * self._width, 0, -_BLOCK_VALUES):
+            for left in range(math.prod(shape), 0, -_BLOCK_VALUES):
                 file.write(np.full(min(left, _BLOCK_VALUES), np.nan, _TYPE).tobytes())
         draft.replace(path)
         self._file = path.open("r+b", buffering=0)
@@ -43,12 +44,12 @@ class RowFile:
 
 
 def load_rows(path: Path) -> FloatArray:
-    """A table that a run saved, mapped and not read whole."""
+    """An array that a run saved, as rows by keys, mapped and not read whole."""
     try:
         rows: FloatArray = np.load(path, mmap_mode="r", allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:
         raise InputError(f"{path}: missing or damaged ({error}). Restore it from a copy, or run again.") from None
-    return rows
+    return rows.reshape(-1, rows.shape[-1])
 
 
 def save_rows(path: Path, rows: FloatArray) -> None:

@@ -171,8 +171,9 @@ def _is_alive(folder: Path) -> bool:
 
 
 def _new_folder(out: Path, procedure: str) -> Path:
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out}: this is a file, and run folders need a folder. Choose another place for them.")
+    for place in (out, *out.parents):
+        if place.exists() and not place.is_dir():
+            raise InputError(f"{place}: this is a file, and run folders need a folder. Choose another place for them.")
     out.mkdir(parents=True, exist_ok=True)
     stem = f"{datetime.now():%Y%m%d-%H%M%S}-{safe_name(procedure).lower()}"
     path, number = out / stem, 1

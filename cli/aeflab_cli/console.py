@@ -31,6 +31,13 @@ HoldOption = Annotated[bool, typer.Option("--hold", help="After a success, leave
 RecordOption = Annotated[bool, typer.Option("--record", help="Record every byte, to replay the run later.")]
 
 
+def fraction(value: float | None) -> float | None:
+    """A callback for an option that is an error. Whoever writes 2 there means 2%, and would pass anything."""
+    if value is not None and value >= 1:
+        raise typer.BadParameter(f"errors are fractions below 1, not percent. For {value:g}%, write {value / 100:g}.")
+    return value
+
+
 def show(result: Mapping[str, object], text: str, *, as_json: bool, failure: str | None = None) -> None:
     """Print a command's result. With ``failure``, the result is still printed and the exit status is 1."""
     from aeflab.records.files import to_json

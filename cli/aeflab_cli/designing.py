@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 
 from aeflab.errors import InputError
+from aeflab_cli.console import fraction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +24,13 @@ def option(name: str, text: str, panel: str, metavar: str | None = None) -> Any:
 
 RingsOption = Annotated[int | None, option("--rings", "The number of rings, N.", _PANEL)]
 MaxErrorOption = Annotated[
-    float | None, option("--max-error", "In place of --rings: the fewest that reach this error (0.01 is 1%).", _PANEL)
+    float | None,
+    typer.Option(
+        "--max-error",
+        help="In place of --rings: the fewest that reach this error (0.01 is 1%).",
+        rich_help_panel=_PANEL,
+        callback=fraction,
+    ),
 ]
 RangeOption = Annotated[float, option("--range", "The range of the logits, L.", _PANEL)]
 FamilyOption = Annotated[str, option("--family", "identical, common-slope or per-ring.", _PANEL)]

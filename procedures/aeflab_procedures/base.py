@@ -86,4 +86,10 @@ class CalibratedProcedure(BenchProcedure):
         return calibration
 
     def default_bench(self) -> str:
-        return self.bench_file or (self.load().bench.source if self.calibration else "") or super().default_bench()
+        source = self.load().bench.source if self.calibration and not self.bench_file else ""
+        if Path(source).suffix.lower() in (".yaml", ".yml") and not Path(source).exists():
+            raise InputError(
+                f"this calibration was made with the bench file {source}, which is not there now. "
+                "Say where it is, with --bench on the command line."
+            )
+        return source or super().default_bench()

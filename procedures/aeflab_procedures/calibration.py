@@ -18,6 +18,7 @@ from aeflab_procedures.steps.restoring import find_again
 _ALIGN_COLUMNS = [TIME, "Ring", "Heater (V)", "Move (pm)"]
 _DRIVE_COLUMNS = ["Bias (V)", "Gain (V)"]
 _TRANSFER_COLUMNS = ["Channel", "Control", "Transmission", "Error"]
+_POOR_ERROR = 0.12  # worse than the five identical rings of the paper
 
 
 class _ChoosesProbe:
@@ -153,4 +154,9 @@ def _summarise(session: Session, calibration: Calibration) -> None:
     result = calibration.model_dump(mode="json", include={"family", "range_l", "design_error", "rings", "channels"})
     if (quality := calibration.quality) is not None:
         result.update(quality.model_dump(), passed=quality.passed)
+        if quality.passed and quality.max_rel_error > _POOR_ERROR:
+            result["notes"] = [
+                f"An error of {quality.max_rel_error:.0%} is a poor exponential, though it is within the tolerance. "
+                "Use more rings or a shorter range; 'aeflab design --max-error' says how many."
+            ]
     session.record(**result)

@@ -9,7 +9,7 @@ import numpy as np
 from aeflab.bench.config import BenchConfig
 from aeflab.errors import InputError
 from aeflab.model.mapping import Tail, check_logits, exact_softmax
-from aeflab.records.logits import read_logits
+from aeflab.records.logits import read_shaped_logits
 from aeflab.records.rows import RowFile, load_rows, save_rows
 from aeflab.records.runs import LOGITS, PROBABILITIES, open_run
 from aeflab_procedures import parameters
@@ -47,10 +47,13 @@ class Softmax(CalibratedProcedure):
     def prepare(self, config: BenchConfig) -> None:
         if (given := self.given("logits")) is None and not self.logits:
             raise InputError("Softmax needs logits. Give a .npy, .npz or CSV file, or an array.")
-        rows = read_logits(Path(self.logits)) if given is None else check_logits(given)
+        logits = read_shaped_logits(Path(self.logits)) if given is None else check_logits(given)
+        rows = logits.reshape(-1, logits.shape[-1])
         if self.rows > len(rows):
             log.warning("%d rows were asked for, and there are only %d.", self.rows, len(rows))
         self._logits = rows[: self.rows or None]
+        whole_shape = logits.shape if given is None else np.shape(given)
+        self._shape = whole_shape if whole_shape and len(self._logits) == len(rows) else self._logits.shape
         kp, ki = (None if gain == -1 else gain for gain in (self.kp, self.ki))
         self._settings = LoopSettings(self.law, kp, ki, self.tolerance or None, self.max_passes, self.settle_s)
         self._start = self.load_for(config)
@@ -59,10 +62,10 @@ class Softmax(CalibratedProcedure):
     def measure(self, session: Session) -> None:
         assert session.run is not None
         folder, logits = session.run.path, self._logits
-        save_rows(folder / LOGITS, logits)
+        save_rows(folder / LOGITS, logits.reshape(self._shape))
         session.checkpoint(self._start)
         tally = Tally(len(logits))
-        with RowFile(folder / PROBABILITIES, logits.shape) as output:
+        with RowFile(folder / PROBABILITIES, self._shape) as output:
             first = self._carry_over(output, tally)
             session.record(probabilities=folder / PROBABILITIES, rows=len(logits), **tally.result(first))
             with session.part(0.0, 0.15):

@@ -111,6 +111,7 @@ def test_a_loop_that_does_not_settle_fails(cli, calibration):
         ("softmax --calibration calibration.yaml --logits calibration.yaml --rows 0", "--rows should be above 0"),
         ("softmax --calibration calibration.yaml --logits rows.npy --bench sim:fdtd", "for another chip"),
         ("softmax --calibration rows.npy --logits rows.npy", "rows.npy"),
+        ("softmax --calibration calibration.yaml --logits rows.npy --out rows.npy/runs", "rows.npy: this is a file"),
         ("resume .", "not a run folder"),
     ],
 )
@@ -126,10 +127,44 @@ def test_a_wrong_option_is_one_json_object_too(cli):
     assert (outcome.status, "--rnage" in outcome.json["error"]) == (2, True)
 
 
+@pytest.mark.parametrize("command", ["design --max-error", "calibrate --bench sim:fdtd --tolerance"])
+def test_an_error_written_in_percent_is_refused(cli, command):
+    outcome = cli(*command.split(), 2, "--json")
+    assert (outcome.status, "For 2%, write 0.02" in outcome.json["error"]) == (2, True)
+
+
+@pytest.mark.parametrize("shape", [(3,), (2, 1), (2, 2, 3)])
+def test_probabilities_are_shaped_like_the_logits(cli, calibration, shape):
+    logits = np.random.default_rng(0).normal(size=shape)
+    np.save("rows.npy", logits)
+    found = np.load(
+        cli("softmax", "--calibration", calibration, "--logits", "rows.npy", "--json").json["probabilities"]
+    )
+    assert found == pytest.approx(softmax(logits, axis=-1), abs=0.003)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "replacement", "message"),
+    [
+        (r"(?s)(.*)- heater_v.*", r"\1", "cut short"),
+        (r"(?s)(.*)  bias_v.*", r"\1", "no bias_v or gain_v or line, so the file is cut short"),
+        (r"(?s)(.*)  line:.*", r"\1", "no line, so the file is cut short"),
+        (r"pm_per_v: [^,]*", "pm_per_v: 0", "should not be 0"),
+        (r"range_l: 8", "range_l: 12", "That value is from the calibration"),
+        (r"source: .*", "source: moved.yaml", "made with the bench file moved.yaml"),
+    ],
+)
+def test_a_calibration_that_is_cut_short_or_edited_says_so(cli, calibration, pattern, replacement, message):
+    calibration.write_text(re.sub(pattern, replacement, calibration.read_text(encoding="utf-8")), encoding="utf-8")
+    outcome = cli("track", "--calibration", calibration)
+    assert (outcome.status, message in outcome.err) == (2, True)
+
+
 def test_save_replaces_a_calibration_and_nothing_else(cli, calibration):
     Path("notes.txt").write_text("mine", encoding="utf-8")
     assert "not a calibration" in cli("calibrate", "--bench", "sim:high-q,rings=1", "--save", "notes.txt").err
-    assert cli("calibrate", "--bench", "sim:high-q,rings=1", "--save", calibration).status == 0
+    saved = cli("calibrate", "--bench", "sim:high-q,rings=1", "--save", calibration)
+    assert (saved.status, "is a poor exponential" in saved.out) == (0, True)
     assert (len(load_calibration(calibration).rings), Path("notes.txt").read_text(encoding="utf-8")) == (1, "mine")
 
 

@@ -32,7 +32,7 @@ def test_a_shared_cascade_carries_the_logits_on_its_lasers(aeflab_bench, aeflab_
     # The paper's 10.9%, and half of a 0.8 pm laser step on a gain of 6.7 pm for each unit of control.
     assert 0.109 < aeflab_truth.max_rel_error(calibration) < 1.109 * np.exp(0.4 / 6.7) - 1 + 0.01
     row = np.array([0.0, -1.0, -2.5])
-    found = run(Softmax(calibration=calibration, logits=row), aeflab_bench).probabilities[0]
+    found = run(Softmax(calibration=calibration, logits=row), aeflab_bench).probabilities
     assert found == pytest.approx(softmax(row), abs=0.06)
     with pytest.raises(InputError, match="Use the family 'identical'"):
         run(Calibrate(family="per-ring"), aeflab_bench)

@@ -32,7 +32,7 @@ def test_real_attention_rows_meet_their_target(shared, bench, family, allowed):
 def test_the_papers_worked_example_comes_out_with_the_papers_values():
     found = through_the_chip([-3.2, 1.2, 4.8, -0.9], calibration=calibration_of(TEN_RINGS, "identical"), tail="clamp")
     table = np.array([3.4443e-4, 2.7325e-2, 0.9739, 3.2585e-3])
-    assert found.probabilities[0] == pytest.approx(table / table.sum(), rel=0.02)
+    assert found.probabilities == pytest.approx(table / table.sum(), rel=0.02)
 
 
 @pytest.mark.parametrize("law", ["log", "pi"])
@@ -50,8 +50,13 @@ def test_probabilities_are_readings_over_the_reference_and_not_over_their_sum():
 
 def test_the_tail_is_dropped_or_clamped_and_a_mask_is_never_sent():
     row = [0.0, -20.0, -np.inf]
-    assert through_the_chip(row, tail="drop").probabilities[0, 1:].tolist() == [0, 0]
-    assert through_the_chip(row, tail="clamp").probabilities[0, 1:] == pytest.approx([np.exp(-8), 0], rel=0.1)
+    assert through_the_chip(row, tail="drop").probabilities[1:].tolist() == [0, 0]
+    assert through_the_chip(row, tail="clamp").probabilities[1:] == pytest.approx([np.exp(-8), 0], rel=0.1)
+
+
+def test_a_loop_with_no_gain_is_not_said_to_be_saturated():
+    with pytest.raises(ToleranceError, match="raise ki"):
+        through_the_chip([0.0, 0.0], ki=0, max_passes=5)
 
 
 def test_the_same_seed_gives_the_same_probabilities():

@@ -96,7 +96,7 @@ def test_typed_text_has_no_header_or_label():
         parse_logits("  ")
 
 
-@pytest.mark.parametrize(("shape", "rows"), [((6,), 1), ((6, 1), 1), ((2, 3), 2), ((2, 1, 3), 2)])
+@pytest.mark.parametrize(("shape", "rows"), [((6,), 1), ((6, 1), 6), ((2, 3), 2), ((2, 1, 3), 2)])
 def test_an_array_of_any_shape_becomes_rows_of_keys(tmp_path, shape, rows):
     np.save(tmp_path / "a.npy", np.arange(6, dtype=">f2").reshape(shape))
     assert read_logits(tmp_path / "a.npy").tolist() == np.arange(6.0).reshape(rows, -1).tolist()

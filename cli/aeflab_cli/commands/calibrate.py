@@ -5,7 +5,16 @@ from typing import Annotated
 
 import typer
 
-from aeflab_cli.console import BENCH_PANEL, DEFAULT_OUT, BenchOption, HoldOption, JsonOption, OutOption, RecordOption
+from aeflab_cli.console import (
+    BENCH_PANEL,
+    DEFAULT_OUT,
+    BenchOption,
+    HoldOption,
+    JsonOption,
+    OutOption,
+    RecordOption,
+    fraction,
+)
 
 PANEL = BENCH_PANEL
 
@@ -20,7 +29,10 @@ def command(
         float, typer.Option("--range", metavar="L", help="The range of logits below the maximum.")
     ] = 8.0,
     tolerance: Annotated[
-        float | None, typer.Option(help="The largest error that passes, as a fraction. By default set from the design.")
+        float | None,
+        typer.Option(
+            help="The largest error that passes, as a fraction. By default set from the design.", callback=fraction
+        ),
     ] = None,
     probe_nm: Annotated[float | None, typer.Option(help="The probe wavelength. By default alignment chooses.")] = None,
     save: Annotated[

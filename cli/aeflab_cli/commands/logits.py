@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from aeflab.errors import DesignError, InputError
-from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, progress_bar, show, table
+from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, fraction, progress_bar, show, table
 from aeflab_cli.designing import design_json, headline, option, save_plot
 
 if TYPE_CHECKING:
@@ -28,9 +28,11 @@ def command(
     mass: Annotated[float, typer.Option("--mass", help="The probability that the effective range holds.")] = 0.999,
     tail: Annotated[str, typer.Option("--tail", help="Logits under -L: clamp, as in the paper, or drop.")] = "clamp",
     budget: Annotated[
-        float, typer.Option("--budget", help="The total variation that clipping may cost at p99.")
+        float, typer.Option("--budget", help="The total variation that clipping may cost at p99.", callback=fraction)
     ] = 1e-3,
-    max_error: Annotated[float, typer.Option("--max-error", help="The error to recommend a depth for.")] = 0.01,
+    max_error: Annotated[
+        float, typer.Option("--max-error", help="The error to recommend a depth for.", callback=fraction)
+    ] = 0.01,
     max_swing: Annotated[float, typer.Option("--max-swing", help="The most b L, in half-widths.")] = 5.3,
     plot: PlotOption = None,
     as_json: JsonOption = False,

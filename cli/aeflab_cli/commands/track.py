@@ -13,6 +13,7 @@ from aeflab_cli.console import (
     OtherBenchOption,
     OutOption,
     RecordOption,
+    fraction,
 )
 
 PANEL = BENCH_PANEL
@@ -22,7 +23,10 @@ def command(
     calibration: CalibrationOption,
     duration: Annotated[float, typer.Option(metavar="SECONDS", help="How long to hold it, in bench time.")] = 3600.0,
     tolerance: Annotated[
-        float | None, typer.Option(help="The largest error that passes. By default the calibration's, plus 0.005.")
+        float | None,
+        typer.Option(
+            help="The largest error that passes. By default the calibration's, plus 0.005.", callback=fraction
+        ),
     ] = None,
     bench: OtherBenchOption = None,
     hold: HoldOption = False,

@@ -75,7 +75,7 @@ class RowLoop:
             steady = abs(readings[-1, 0] - readings[0, 0]) <= _STEADY * tolerance * max(readings[0, 0], 0.3)
             wanted_dbm = w_to_dbm(controller.next_power_w(max(sums[-1], 1e-6)))
             power_dbm = min(max(round(wanted_dbm, 3), span.low), high_dbm)
-            stuck = power_dbm in (span.low, high_dbm) and powers_dbm[-3:] == [power_dbm] * 3
+            stuck = powers_dbm[-3:] == [power_dbm] * 3 and power_dbm == (span.low if sums[-1] > 1 else high_dbm)
             ending = _ending(sums, tolerance, steady=steady, stuck=stuck, last=len(sums) >= settings.max_passes)
         self._power_dbm = powers_dbm[-1] if ending == "settled" else None
         assert first is not None

@@ -18,7 +18,10 @@ _MOST_REPEATS = 3
 _REPEAT_ABOVE = 4.0  # times the drift that is allowed between trims
 
 _ADVICE = {
-    "saturated": "the input power reached its limit: check the coupling, or use an attenuator with more range",
+    "saturated": (
+        "the input power reached its limit: if the sum is too low, check the coupling; "
+        "if it is too high, as on long flat rows, use an attenuator with more range"
+    ),
     "oscillating": "the loop oscillates: lower the gains, or allow the actuator more time to settle",
     "too slow": "the sum was still on its way: raise ki or the number of passes",
     "unsteady": "the light or the readings are too unsteady: steady the fibres, or raise the loop's tolerance",

@@ -7,7 +7,7 @@ import numpy as np
 from aeflab.analysis.transfer import Transfer, from_rounds
 from aeflab.arrays import FloatArray
 from aeflab.bench.station import Bench
-from aeflab.errors import ChipError
+from aeflab.errors import ChipError, InputError
 from aeflab.records.calibration import Calibration
 from aeflab.units import dbm_to_w, format_power
 from aeflab_procedures.session import Session
@@ -24,6 +24,14 @@ _WANTED_NOISE = 2e-4
 def check_limits(bench: Bench, calibration: Calibration) -> None:
     """Refuse a calibration that this bench may not play, before any of it is sent."""
     calibration.require_chip(bench.config)
+    try:
+        _check_values(bench, calibration)
+    except InputError as error:
+        error.add_note("That value is from the calibration. If it or the limits were edited, calibrate again.")
+        raise
+
+
+def _check_values(bench: Bench, calibration: Calibration) -> None:
     ends = np.array([[0.0], [calibration.range_l or 0.0]])
     bench.heaters.checked(calibration.heaters_v)
     bench.electrodes.checked(calibration.electrodes_v(ends))

@@ -28,7 +28,7 @@ def read(tmp_path, text, **options):
 
 
 def assert_is_the_sweep(spectrum, scale=1.0):
-    order = np.argsort(spectrum.wavelength_nm)
+    order = np.argsort(spectrum.wavelength_nm)[: np.isfinite(spectrum.wavelength_nm).sum()]
     np.testing.assert_allclose(spectrum.wavelength_nm[order], NM, rtol=1e-10)
     np.testing.assert_allclose(spectrum.power[order], LINEAR * scale, rtol=1e-9)
 
@@ -59,6 +59,30 @@ TABLES = {
     "blank lines between": (lines(NM, DB).replace("\n", "\n\n"), 1),
     "rows": ("wavelength," + lines(*NM[:, None]) + "channel_1," + lines(*DB[:, None]), 1),
     "bare rows": (lines(*np.c_[NM, DB], separator=" "), 1),
+    "Thorlabs": (
+        f"#XAxisUnit;cm^-1\n#YAxisUnit;mW\n[Data]\n{lines(1e7 / NM, LINEAR, separator=';')}[EndOfFile]\n",
+        1e-3,
+    ),
+    "Luna": (
+        "X Axis - Wavelength (nm),Insertion Loss (dB),PDL (dB),Time Domain (dB),Time Domain Wavelength (nm)\n"
+        + lines(NM, DB, LINEAR, DB, 1550 + np.sin(np.arange(201) ** 2)),
+        1,
+    ),
+    "units among the settings": ("Length,201\nUnit,nm,dB\nWavelength,Level\n" + lines(NM, DB + 30), 1e3),
+    "Origin": ("Wavelength\tT\nnm\tdBm\n\tring 3\n" + lines(NM, DB + 30, separator="\t"), 1),
+    "LabVIEW": ("Samples\t201\t201\nX0\t0.0\t0.0\nDelta_X\t1.0\t1.0\n" + lines(NM, DB, form="\t{}", separator=""), 1),
+    "Lumerical": (f"lambda(m)(201,1)\n{lines(NM * 1e-9)}\nT(201,1)\n{lines(LINEAR)}", 1),
+    "pandas' numbered columns": (",0,1\n" + lines(range(201), NM, DB), 1),
+    "a count above": ("201 2\n" + lines(NM, DB, separator=" "), 1),
+    "printed lists": (f"wavelength = {NM.tolist()}\npower = {DB.tolist()}\n", 1),
+    "printed tuples": ("".join(f"({a}, {b})\n" for a, b in zip(NM, DB, strict=True)), 1),
+    "units after the numbers": ("".join(f"{a} nm {b + 30} dBm\n" for a, b in zip(NM, DB, strict=True)), 1),
+    "names above rows": (f"Wavelength\n{lines(*NM[:, None])}Power (mW)\n{lines(*LINEAR[:, None])}", 1e-3),
+    "a bias column": ("voltage,wavelength,power\n" + lines(0 * NM + 2, NM, DB), 1),
+    "an inverting amplifier": ("Wavelength,Signal (V)\n" + lines(NM, -10 * LINEAR), 10),
+    "json lines": ("".join(json.dumps({"wl": a, "p": b}) + "\n" for a, b in zip(NM, DB, strict=True)), 1),
+    "json by index": (json.dumps({"wl": dict(enumerate(NM)), "p": dict(enumerate(DB))}), 1),
+    "json with units": (json.dumps({"wl": {"values": [*NM]}, "p": {"unit": "mW", "values": [*LINEAR]}}), 1e-3),
     "json": (json.dumps({"settings": {"speed": 5}, "wl": NM.tolist(), "power_dbm": DB.tolist()}), 1e-3),
 }
 
@@ -81,6 +105,36 @@ def test_what_was_assumed_is_said_and_can_be_overruled(tmp_path):
 
 def test_db_is_known_even_when_the_baseline_is_above_zero(tmp_path):
     assert_is_the_sweep(read(tmp_path, lines(NM, DB + 11))[0], 10**1.1)
+
+
+def test_shallow_dips_normalised_to_0_db_are_known_as_db(tmp_path):
+    assert read(tmp_path, lines(NM, (DB + 8) / 40))[0].unit == "dB"
+
+
+@pytest.mark.parametrize("name", ["V=1.5 V", "heater 5mW", "Sample 2", "ring 20 um", "W1.2um", "Signal (a.u.)"])
+def test_a_setting_in_a_traces_name_is_no_unit_and_no_axis(tmp_path, name):
+    (spectrum,) = read(tmp_path, f"Wavelength,{name}\n" + lines(NM, DB))
+    assert_is_the_sweep(spectrum)
+
+
+def test_each_array_takes_the_axis_of_its_own_group_or_row(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for k in (1, 2, 10):
+            file[f"scan{k}/wavelength"], file[f"scan{k}/power"] = NM + k, DB + 30
+            file[f"scan{k}/power"].attrs["units"] = "dBm"
+    assert [(s.wavelength_nm[0], s.unit) for s in read_spectra(tmp_path / "a.h5")] == [
+        (start, "dBm") for start in (1550, 1551, 1559)
+    ]
+    savemat(tmp_path / "a.mat", {"wavelength": np.c_[NM, NM + 1], "power": np.c_[DB, DB]})
+    assert [s.wavelength_nm[0] for s in read_spectra(tmp_path / "a.mat")] == [1549, 1550]
+
+
+def test_a_matrix_lies_along_its_axis_and_may_stand_beside_linear_power(tmp_path):
+    savemat(tmp_path / "a.mat", {"wavelength": NM, "T": LINEAR, "P": np.tile(DB, (300, 1)), "power": np.arange(9.0)})
+    spectra = read_spectra(tmp_path / "a.mat")
+    assert len(spectra) == 301
+    assert_is_the_sweep(spectra[0])
+    assert_is_the_sweep(spectra[-1])
 
 
 def test_each_trace_takes_the_axis_before_it(tmp_path):

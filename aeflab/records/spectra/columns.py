@@ -22,3 +22,4 @@ class Columns:
     columns: tuple[Column, ...]
     preamble: str = ""
     notes: tuple[str, ...] = ()
+    is_text: bool = True  # Only text can be cut off and still be read.

@@ -1,6 +1,7 @@
 """Files of named arrays: MATLAB, HDF5, NumPy and JSON, and workbooks as text."""
 
 import json
+import re
 import struct
 import warnings
 import zipfile
@@ -12,11 +13,13 @@ import numpy as np
 
 from aeflab.errors import InputError
 from aeflab.records.spectra.columns import MAX_COLUMNS, MAX_VALUES, MIN_POINTS, Column, Columns
+from aeflab.records.spectra.units import names_an_axis
 
 MAX_DEPTH = 20
 MAX_UNPACKED_BYTES = 8 * MAX_VALUES
 MAX_WORKBOOK_BYTES = 200 * 2**20
 _MAT_HEADER, _MAT_COMPRESSED = 128, 15
+_VALUE_KEYS = ("value", "values", "data")
 
 
 def from_tree(tree: object, source: str) -> Columns:
@@ -31,29 +34,37 @@ def from_tree(tree: object, source: str) -> Columns:
             f"{source}: it holds no array of {MIN_POINTS} or more numbers, so no wavelength axis. Save the wavelengths "
             "and powers as plain arrays; MATLAB's tables and objects cannot be read."
         )
-    return Columns(tuple(columns))
+    return Columns(tuple(columns), is_text=False)
 
 
-def _walk(node: object, name: str, depth: int, source: str) -> Iterator[Column]:
+def _walk(node: object, name: str, depth: int, source: str, points: int = 0) -> Iterator[Column]:
+    """``points`` is the length of the axis beside this node, which says which way a matrix lies."""
     if depth > MAX_DEPTH:
         raise InputError(f"{source}: it is nested more than {MAX_DEPTH} deep. Save the sweep as plain arrays.")
+    if isinstance(node, dict) and len(node) >= MIN_POINTS and all(str(key).isdigit() for key in node):
+        node = list(node.values())  # As pandas saves a column.
     if isinstance(node, list):
         node = _from_list(node)
     if isinstance(node, np.ndarray) and node.dtype.names:
         fields = node.dtype.names
         if node.dtype.hasobject:  # A MATLAB struct, or an array of them.
             node = [{key: item[key] for key in fields} for item in node.ravel(order="F")]
+        elif fields == ("real", "imag"):
+            node = node["real"] + 1j * node["imag"]
         else:
             node = {key: node[key] for key in fields}
     elif isinstance(node, np.ndarray) and node.dtype.hasobject:
         node = list(node.ravel(order="F"))
     if isinstance(node, Mapping):
+        axes = (child for key, child in node.items() if isinstance(child, np.ndarray) and names_an_axis(str(key)))
+        points, unit = max((axis.size for axis in axes), default=points), _unit_in(node)
         for key, child in node.items():
             if not str(key).startswith("__"):
-                yield from _walk(child, f"{name}.{key}" if name else str(key), depth + 1, source)
+                label = f"{name}.{key}" if name else str(key)
+                yield from _walk(child, label + (unit if key in _VALUE_KEYS else ""), depth + 1, source, points)
     elif isinstance(node, list):
         for number, child in enumerate(node, 1):
-            yield from _walk(child, f"{name}({number})" if len(node) > 1 else name, depth + 1, source)
+            yield from _walk(child, f"{name}({number})" if len(node) > 1 else name, depth + 1, source, points)
     elif (
         isinstance(node, np.ndarray)
         and node.dtype.kind in "fiuc"
@@ -62,11 +73,20 @@ def _walk(node: object, name: str, depth: int, source: str) -> Iterator[Column]:
     ):
         # A complex array is a field, whose power is its squared magnitude.
         array, name = (np.abs(node) ** 2, f"{name} (linear)") if node.dtype.kind == "c" else (node, name)
-        series = np.moveaxis(array, int(np.argmax(array.shape)), -1).reshape(-1, max(array.shape))
+        length = points if points >= MIN_POINTS and points in array.shape else max(array.shape)
+        series = np.moveaxis(array, array.shape.index(length), -1).reshape(-1, length)
         for number, values in enumerate(series, 1):
             yield Column(
                 f"{name}[{number}]" if len(series) > 1 else name, np.ascontiguousarray(values, dtype=np.float64)
             )
+
+
+def _unit_in(entries: Mapping[str, object]) -> str:
+    """The unit among a group's entries or a dataset's attributes, as the end of a name."""
+    unit = next((entries[key] for key in ("unit", "units", "Unit", "Units") if key in entries), None)
+    unit = unit.item() if isinstance(unit, np.ndarray) and unit.size == 1 else unit
+    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
+    return f" ({unit[:20]})" if isinstance(unit, str) else ""
 
 
 def _from_list(items: list[object]) -> object:
@@ -82,7 +102,9 @@ def _from_list(items: list[object]) -> object:
 
 def read_json(text: str, source: str) -> Columns:
     try:
-        return from_tree(json.loads(text), source)
+        # JSON Lines has one record on each line.
+        whole = f"[{','.join(filter(str.strip, text.splitlines()))}]" if re.match(r"\{.*\}\n+\{", text) else text
+        return from_tree(json.loads(whole), source)
     except (json.JSONDecodeError, RecursionError) as error:
         raise _damaged(source, "JSON", error) from None
 
@@ -146,12 +168,18 @@ def read_hdf5(path: Path) -> Columns:
             file.visititems(visit)
             if sum(item.size * max(item.dtype.itemsize, 8) for item in found.values()) > MAX_UNPACKED_BYTES:
                 raise _too_large(path, MAX_UNPACKED_BYTES)
-            tree = {name.replace("/", "."): item[()] for name, item in found.items()}
+            names = sorted(found, key=_natural_order)
+            tree = {name.replace("/", ".") + _unit_in(found[name].attrs): found[name][()] for name in names}
     except InputError:
         raise
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise _damaged(str(path), "HDF5", error) from None
     return from_tree(tree, str(path))
+
+
+def _natural_order(name: str) -> str:
+    """HDF5 lists its names by their letters, which puts channel 10 before channel 2."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
 
 
 def is_workbook(path: Path) -> bool:

@@ -16,6 +16,8 @@ from aeflab.records.spectra.units import names_an_axis
 
 MAX_PREAMBLE_LINES = 10_000
 _CHUNK_LINES, _SAMPLE_LINES, _SAMPLE_CHARACTERS = 5000, 200, 2_000_000
+_PRINTED = re.compile(r"\[ ?-?\d+\.\d|^\(\d[\d.e+-]*, [\d.e+-]+\)$")  # Python's lists and tuples.
+_BRACKETS = str.maketrans("", "", "[]()")
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,16 @@ class _Layout:
 
 def read_table(text: str, source: str, decimal: DecimalMark | None) -> Columns:
     lines = (text.rstrip("\n") + "\n" if text.endswith("\n\n") else text).split("\n")
+    if _PRINTED.search(lines[(len(lines) - 1) // 2][:200]):
+        lines = [line if is_remark(line) else line.translate(_BRACKETS).replace(" = ", ", ") for line in lines]
     dialect = find_dialect(lines, source, decimal)
     longest = dialect.split(max(lines, key=len)[: 40 * MAX_COLUMNS])
     numbers = sum(dialect.number(cell) is not None for cell in longest)
     if numbers >= MIN_POINTS and (numbers > len(lines) or _has_axis_row(lines, dialect)):
         return _read_rows(lines, dialect, source)
     layout = _find_layout(lines, dialect, source)
+    if layout.width == 1 and (blocks := _read_blocks(lines, dialect)):
+        return blocks
     start, stop = _find_body(lines, layout, source)
     _refuse_cut_number(lines, stop, dialect, source)
     if (stop - start) * len(layout.numeric) > MAX_VALUES:
@@ -66,6 +72,9 @@ def read_table(text: str, source: str, decimal: DecimalMark | None) -> Columns:
         _read_chunk(lines, k, min(k + _CHUNK_LINES, stop), layout, source) for k in range(start, stop, _CHUNK_LINES)
     ]
     values, names = np.concatenate(chunks), _find_names(lines[:start], layout)
+    # Some scripts write the unit after each number.
+    after = [*dialect.split(lines[stop - 1])[1:], *[""] * layout.width]
+    names = [name or (after[k] if after[k].isalpha() else "") for k, name in enumerate(names)]
     columns = tuple(Column(names[k], np.ascontiguousarray(values[:, place])) for place, k in enumerate(layout.numeric))
     return Columns(columns, "\n".join(lines[:start]))
 
@@ -96,11 +105,25 @@ def _read_rows(lines: list[str], dialect: Dialect, source: str) -> Columns:
             continue
         if None in values[:-1] or (None in values and not cut):
             raise _not_a_number(source, number, first + values.index(None), cells)
-        columns.append(Column(" ".join(cells[:first]), np.array(values, dtype=float)))
+        above = lines[number - 2] if number > 1 and len(lines[number - 2]) < 40 else ""
+        name = " ".join(cells[:first]) or (above if not is_remark(above) and not re.search(r"\d", above) else "")
+        columns.append(Column(name, np.array(values, dtype=float)))
     if len(columns) == 1 and lines[-1] and names_an_axis(columns[0].name):
         raise _cut_off(source, len(lines))
     _refuse_cut_number(lines, len(lines), dialect, source)
     return Columns(tuple(columns), "\n".join(preamble[:MAX_PREAMBLE_LINES]))
+
+
+def _read_blocks(lines: Sequence[str], dialect: Dialect) -> Columns | None:
+    """Series that stand one under another, each below its name, as Lumerical exports them."""
+    blocks: list[tuple[str, list[float]]] = [("", [])]
+    for line in filter(None, map(str.strip, lines)):
+        if (value := dialect.number(line)) is not None:
+            blocks[-1][1].append(value)
+        else:
+            blocks.append((line[:100], []))
+    columns = tuple(Column(name, np.array(values)) for name, values in blocks if len(values) >= MIN_POINTS)
+    return Columns(columns) if 1 < len(columns) <= MAX_COLUMNS else None
 
 
 def _find_layout(lines: Sequence[str], dialect: Dialect, source: str) -> _Layout:
@@ -213,13 +236,21 @@ def _read_quickly(lines: Sequence[str], layout: _Layout) -> FloatArray | None:
 
 
 def _find_names(above: Sequence[str], layout: _Layout) -> list[str]:
-    """The line of names nearest above the data, joined with the line above it if it holds only units."""
+    """The line of names nearest above the data, joined with any lines of units or comments that go with it."""
+    marker = next((line for line in reversed(above) if line.strip()), "")
+    if marker.strip().lower() == "[data]":  # Thorlabs: all that stands above is settings.
+        unit = re.search(r"XAxisUnit\W(\S+)", "\n".join(above))
+        return [unit[1] if unit else "", *[""] * (layout.width - 1)]
     filled = [line for line in above[-12:] if re.search(r"[^\W\d_]", line) and not line.lstrip().startswith("```")]
     rows = [cells for line in filled[-3:] if (cells := _header_cells(line, layout))]
     if not rows:
         return [""] * layout.width
-    only_units = all(len(cell) <= 4 or cell[0] in "([" for cell in rows[-1])
-    return [" ".join(filter(None, parts)) for parts in zip(*rows[-2 if only_units else -1 :], strict=True)]
+    first = len(rows) - 1
+    while first and (not all(rows[first]) or all(len(cell) <= 4 or cell[0] in "([" for cell in rows[first])):
+        if first < len(rows) - 1 and all(rows[-1]):
+            break
+        first -= 1
+    return [" ".join(filter(None, parts)) for parts in zip(*rows[first:], strict=True)]
 
 
 def _header_cells(line: str, layout: _Layout) -> list[str] | None:

@@ -1,5 +1,6 @@
 """Which series is the axis, and which are the traces that go with it."""
 
+import re
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,8 +11,9 @@ from aeflab.errors import InputError
 from aeflab.records.spectra import units
 from aeflab.records.spectra.columns import MIN_POINTS, Column, Columns
 
-_MAX_PASSES = 1000
+_MAX_PASSES, _MAX_STRAYS = 1000, 10
 _MAX_SPAN = 2.5  # The longest wavelength of a sweep over its shortest.
+ASSUMED_LINEAR = "assumed since it is not negative. If it is in dB, give the power unit"
 _UNIT_NAMES = {"linear": "a linear unit", "loss-dB": "dB of loss"}
 
 
@@ -36,6 +38,7 @@ class Spectrum:
 @dataclass(frozen=True)
 class _Axis:
     place: int
+    name: str
     wavelength_nm: FloatArray
     passes: list[slice]
     note: str
@@ -46,11 +49,11 @@ def interpret(table: Columns, source: str, axis_unit: str | None, power_unit: st
     axes = _find_axes(table.columns, source, axis_unit)
     taken = {axis.place for axis in axes}
     pairs = [
-        (column, axis)
+        (_on_axis(column, axis), axis)
         for place, column in enumerate(table.columns)
         if place not in taken and _is_trace(column) and (axis := _axis_for(place, column, axes))
     ]
-    _refuse_cut_series(table.columns, axes, bool(pairs), source)
+    _refuse_cut_series(table, axes, bool(pairs), source)
     unnamed = [column for column, _ in pairs if units.stated_power_unit(column.name, column.values) is None]
     usual = _usual_unit(unnamed, table.preamble)
     spectra = []
@@ -62,6 +65,12 @@ def interpret(table: Columns, source: str, axis_unit: str | None, power_unit: st
             name = f"{column.name} pass {number}".strip() if len(axis.passes) > 1 else column.name
             spectra.append(Spectrum(name, axis.wavelength_nm[part], power[part], unit, notes))
     return spectra
+
+
+def _on_axis(column: Column, axis: _Axis) -> Column:
+    """A row with no wavelength is padding or a heading, and must not sway the choice of unit."""
+    strays = np.isnan(axis.wavelength_nm)
+    return Column(column.name, np.where(strays, np.nan, column.values)) if strays.any() else column
 
 
 def _find_axes(columns: tuple[Column, ...], source: str, unit: str | None) -> list[_Axis]:
@@ -84,7 +93,7 @@ def _find_axes(columns: tuple[Column, ...], source: str, unit: str | None) -> li
         axis
         for axis in axes
         if axis is best
-        or axis.rank[0]
+        or (axis.rank[0] and axis.rank[2] >= best.rank[2])
         or (all(axis.rank[1:3]) and abs(np.nanmedian(axis.wavelength_nm) / centre - 1) < 0.25)
     ]
     for axis in axes:
@@ -105,9 +114,17 @@ def _as_axis(place: int, column: Column, chosen: str | None) -> _Axis | None:
     # Instruments pad an unfinished sweep with zeros, and an index starts with one.
     usable = np.isfinite(column.values) & (column.values != 0)
     values = column.values[usable]
-    if values.size < MIN_POINTS or not 0 < values.min() < values.max() < _MAX_SPAN * values.min():
+    if values.size < MIN_POINTS:
         return None
-    found = units.axis_unit(column.name, float(np.median(values[:: max(1, values.size // 999)])), chosen)
+    typical = float(np.median(values[:: max(1, values.size // 999)]))
+    # A heading made of numbers, such as the count of points, or an instrument's code for no reading.
+    strays = usable & ((column.values < typical / _MAX_SPAN) | (column.values > typical * _MAX_SPAN))
+    if 0 < np.count_nonzero(strays) <= min(_MAX_STRAYS, values.size // 20):
+        usable &= ~strays
+        values = column.values[usable]
+    if not 0 < values.min() < values.max() < _MAX_SPAN * values.min():
+        return None
+    found = units.axis_unit(column.name, typical, chosen)
     if found is None:
         return None
     steps = np.diff(values)
@@ -123,7 +140,7 @@ def _as_axis(place: int, column: Column, chosen: str | None) -> _Axis | None:
     )
     wavelength_nm = units.to_nm(np.where(usable, column.values, np.nan), found[0])
     rank = (named, not _counts(values), bool(orderly) or len(passes) > 1, found[0] != "um", found[0].endswith("m"))
-    return _Axis(place, wavelength_nm, passes, note, rank)
+    return _Axis(place, column.name, wavelength_nm, passes, note, rank)
 
 
 def _passes(values: FloatArray) -> list[slice]:
@@ -170,24 +187,34 @@ def _is_trace(column: Column) -> bool:
         return not units.names_something_else(column.name)
     if units.names_something_else(column.name) or units.names_an_axis(column.name):
         return False
-    steps = np.diff(column.values) if np.isfinite(column.values).all() else np.zeros(1)
+    finite = column.values[np.isfinite(column.values)]
+    steps = np.diff(finite) if finite.size >= max(column.values.size - 1, 2) else np.zeros(1)
+    if re.search("volt|current", column.name, re.IGNORECASE) and np.count_nonzero(steps) * MIN_POINTS < steps.size:
+        return False  # The setting of each pass.
     # A row number or a clock rises at every step, which no measured power does.
     return not ((steps > 0).all() and steps.max() < 3.0 * steps.min())
 
 
 def _axis_for(place: int, column: Column, axes: list[_Axis]) -> _Axis | None:
-    """The best of the axes that stand together just before a trace, or else the first after it."""
+    """The best of the axes that stand together just before a trace, or else the first after it.
+
+    In a file of named arrays, only those in the trace's own group, or in the same row of a matrix, are asked.
+    """
     matching = [axis for axis in axes if axis.wavelength_nm.size == column.values.size]
+    for part in (r".*[\w)]\.(?=[A-Za-z])", r"\[\d+\]$"):
+        if own := re.search(part, column.name):
+            akin = [axis for axis in matching if (found := re.search(part, axis.name)) and found[0] == own[0]]
+            matching = akin or matching
     group = [axis for axis in matching if axis.place < place][::-1]
     group = [axis for k, axis in enumerate(group) if axis.place == group[0].place - k] or matching[:1]
     return max(group, key=lambda axis: axis.rank, default=None)
 
 
-def _refuse_cut_series(columns: tuple[Column, ...], axes: list[_Axis], has_traces: bool, source: str) -> None:
+def _refuse_cut_series(table: Columns, axes: list[_Axis], has_traces: bool, source: str) -> None:
     sizes = {axis.wavelength_nm.size for axis in axes}
-    last = columns[-1]
+    last = table.columns[-1]
     if last.values.size not in sizes and (
-        not has_traces or (units.names_a_power(last.name) and last.values.size < min(sizes))
+        not has_traces or (table.is_text and units.names_a_power(last.name) and last.values.size < min(sizes))
     ):
         raise InputError(
             f"{source}: {last.name or 'the last series'} has {last.values.size} values and the axis has {max(sizes)}, "
@@ -208,7 +235,7 @@ def _usual_unit(columns: list[Column], preamble: str) -> tuple[str, str]:
         return stated, "as the file says"
     if logarithmic:
         return "dB", "judged by its negative values"
-    return "linear", "assumed since it is not negative. If it is in dB, give the power unit"
+    return "linear", ASSUMED_LINEAR
 
 
 def _power_unit(column: Column, chosen: str | None, usual: tuple[str, str], source: str) -> tuple[str, str]:
@@ -217,7 +244,8 @@ def _power_unit(column: Column, chosen: str | None, usual: tuple[str, str], sour
         return chosen, "as given"
     if stated is None:
         # A column of temperatures or gains may stand beside traces in dB.
-        odd_one = usual[0] == "dB" and bool((column.values > 40.0).all())
+        low, high = np.fmin.reduce(column.values), np.fmax.reduce(column.values)
+        odd_one = usual[0] == "dB" and (low > 40.0 or 0.0 <= low < high <= 1.0)
         return ("linear", "judged by its values") if odd_one else usual
     if stated.endswith("W") and units.looks_like_db(column.values) and (column.values < -1.0).mean() > 0.5:
         raise InputError(

@@ -23,6 +23,7 @@ _FREQUENCIES = {
 AXIS_UNITS = (*_LENGTHS, *_FREQUENCIES)
 _WATTS = {"W": 1.0, "mW": 1e-3, "uW": 1e-6, "nW": 1e-9, "pW": 1e-12}
 POWER_UNITS = ("dB", "dBm", "loss-dB", *_WATTS, "linear")
+INVERTED = "inverted volts"  # Some photodiode amplifiers go negative with light.
 
 _LIGHT_NM = (200.0, 20_000.0)
 _USUAL_NM = (400.0, 2600.0)  # With no unit stated, only one unit puts a value in this range.
@@ -38,12 +39,18 @@ _OTHER = re.compile(
     r"\b(time|timestamp|seconds|date|index|idx|points?|samples?|row|step|unnamed|temp|temperature|bias|heater|phase"
     r"|trig|trigger|delay|detuning|id)\b"
 )
+_NEVER_POWER = re.compile(r"\b(phase|pdl|pmd|dispersion|time domain)\b")
+# What tells one trace from the next: "3 dBm", "V=2 V", "R10um", "Sample 2".
+_SETTING = re.compile(
+    r"(\w+ ?= ?-?|(?<![A-Za-z\d]))\d+(\.\d+)? ?(dBm?|[mun]?W|[nu]m|m?V|mA|\W?[CK])\b|[A-Za-z]\d+(\.\d+)?[nu]m\b"
+    r"|\b(?i:sample|step) ?\d+"
+)
 
 
 def _words(name: str) -> str:
     """A name in lower case with its parts spaced, and without settings such as "3 dBm"."""
     text = unicodedata.normalize("NFKC", name).replace("\u03bc", "u").replace("\u00c5", "angstrom")
-    text = re.sub(r"(?<![A-Za-z\d])\d+(\.\d+)? ?(dBm?|[mun]?W|nm|m?V)\b", " ", text.replace("_", " "))
+    text = _SETTING.sub(" ", text.replace("_", " "))
     text = re.sub(r"(?<=[a-z]{2})(?=dB|(?!Bm)[A-Z][a-z])", " ", text).lower().replace("a.u.", " au ")
     return " ".join(re.findall(r"cm\^?-1|1/cm|rad/s|[^\W\d_]+", text)).replace("1/cm", "cm-1").replace("^", "")
 
@@ -54,7 +61,8 @@ def _stated(name: str, units: tuple[str, ...]) -> str | None:
 
 
 def _leaf(name: str) -> str:
-    """The last part of a path such as ``wavelength_sweep.power``."""
+    """The last part of a path such as ``wavelength_sweep.power``, or the one before a mere ``values``."""
+    name = re.sub(r"\.(values?|data)(?=$| \()", "", name)
     return re.split(r"(?<=[\w)]{2})\.(?=[A-Za-z]\w)", name)[-1]
 
 
@@ -71,8 +79,10 @@ def names_a_power(name: str) -> bool:
 
 def names_something_else(name: str) -> bool:
     words = _words(_leaf(name))
-    if re.search(r"\bphase\b", words):
+    if _NEVER_POWER.search(words):
         return True
+    if _SETTING.search(_leaf(name).replace("_", " ")):
+        return False
     return bool(_OTHER.search(words)) and not names_a_power(name) and not _WAVELENGTH.search(words)
 
 
@@ -114,6 +124,8 @@ def axis_unit(name: str, typical: float, chosen: str | None) -> tuple[str, str] 
 
 def stated_power_unit(name: str, values: FloatArray) -> str | None:
     unit = _stated(_leaf(name), POWER_UNITS)
+    if unit == "linear" and looks_like_db(values):
+        return INVERTED if re.search(r"[(\[]m?V[)\]]", name) else None
     # Some instruments save a loss as a positive number of dB, and others call the negative transmission a loss.
     if unit in (None, "dB") and _LOSS.search(_words(_leaf(name))) and 1.0 < _typical(values) < 100.0:
         return "loss-dB"
@@ -121,7 +133,7 @@ def stated_power_unit(name: str, values: FloatArray) -> str | None:
 
 
 def preamble_power_unit(preamble: str) -> str | None:
-    found = re.search(r"units?[\"' \t]*[:=,;\t][\"' \t]*(dbm|db|[munp]?w)\b", preamble, re.IGNORECASE)
+    found = re.search(r"units?[\"' \t]*[:=,;\t](?:nm[,;\t])?[\"' \t]*(dbm|db|[munp]?w)\b", preamble, re.IGNORECASE)
     return chosen_unit(found[1], POWER_UNITS, "power unit") if found else None
 
 
@@ -142,7 +154,7 @@ def looks_like_db(values: FloatArray) -> bool:
         return False
     if middle < -3.0 * noise and (middle < -1.0 or high < 0.25 * -low):
         return True
-    return low < -0.5 and low < -8.0 * noise and high < 10.0 * -low
+    return low < -8.0 * noise and high < (10.0 if low < -0.5 else 0.25) * -low
 
 
 def to_linear(values: FloatArray, unit: str) -> FloatArray:
@@ -151,4 +163,4 @@ def to_linear(values: FloatArray, unit: str) -> FloatArray:
         level_db = -values if unit == "loss-dB" else values
         with np.errstate(under="ignore"):
             return 10.0 ** (np.where(level_db < 200.0, level_db, np.nan) / 10.0) * (1e-3 if unit == "dBm" else 1.0)
-    return np.where(np.abs(values) < 1e30, values, np.nan) * _WATTS.get(unit, 1.0)
+    return np.where(np.abs(values) < 1e30, values, np.nan) * (-1.0 if unit == INVERTED else _WATTS.get(unit, 1.0))

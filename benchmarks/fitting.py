@@ -71,6 +71,10 @@ def main() -> None:
         ("worst gap in centre", f"{centre_gap:.2%} of a width", "lmfit", "under 0.5%"),
         ("worst gap in Q", f"{q_gap:.2%}", "lmfit", "under 0.5%"),
     ]
+    rippled = y * (1 + 0.02 * np.sin(2 * np.pi * x / 0.2))
+    rippled_fit = fit_spectrum(x, rippled)
+    ratio = cpu_seconds(lambda: lmfit_loop(x, rippled, rippled_fit), 2) / cpu_seconds(lambda: fit_spectrum(x, rippled))
+    rows.append(("speed with 2% ripple", f"{ratio:.1f}x", "lmfit", "at least 5x"))
     for name, lines in (("10x points", LINES), ("10x points and lines", 10 * LINES)):
         big = sweep(10 * POINTS, lines)
         big_s = cpu_seconds(lambda big=big: fit_spectrum(*big), 2)

@@ -9,6 +9,7 @@ import numpy as np
 
 from aeflab.analysis.spectrum import CascadeFit, RingFit, SpectrumFit, fit_cascade, fit_ring, fit_spectrum
 from aeflab.analysis.spectrum.ring import partner
+from aeflab.analysis.spectrum.scales import settle_scale
 from aeflab.errors import InputError
 from aeflab.records.cells import DecimalMark
 from aeflab.records.spectra import Spectrum, read_spectra
@@ -163,6 +164,8 @@ class _Sweeps:
         self.spectra = read_spectra(
             path, axis_unit=options.axis_unit, power_unit=options.power_unit, decimal=options.decimal
         )
+        if options.power_unit is None and options.kind == "auto":
+            self.spectra = settle_scale(self.spectra, options.column or 1, options.window_nm)
         self._fits: dict[tuple[int, str], SpectrumFit] = {}
         self._brightness = [_brightness(spectrum) for spectrum in self.spectra]
 

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from aeflab.analysis.spectrum import fit_spectrum
 from aeflab.errors import InputError
-from support.spectra import TextbookRing, coupled_doublet, envelope, fano, measured, ripple
+from support.spectra import TextbookRing, bragg, coupled_doublet, envelope, fano, measured, ripple
 
 X = np.arange(1535.0, 1565.0, 0.004)
 RING = TextbookRing.from_q(38_800, 25_800, fsr_nm=4.1)
@@ -124,7 +124,49 @@ def glitches(rng):
     return power
 
 
+def dropouts(rng):
+    power = measured(envelope(X) * ripple(X, 0.02, 0.8), rng, 0.01)
+    for place in range(500, 7000, 900):
+        power[place : place + rng.integers(3, 60)] *= rng.choice([0.0, 0.3, 0.7])
+    return power
+
+
+def test_dropouts_and_spikes_beside_lines_are_left_out_and_said_so(rng):
+    power = measured(RING.through(X), rng)
+    for place, length in zip(X.searchsorted(RING.centres(X)) + 60, (1, 2, 5, 20, 1, 40, 9), strict=True):
+        power[place : place + length] *= 3.0 if length == 2 else 1e-6
+    fit = fit_spectrum(X, power)
+    assert column(fit, "q_loaded") == pytest.approx([RING.q_loaded(centre) for centre in RING.centres(X)], rel=0.005)
+    assert "Left out 78 samples in dropouts" in fit.notes[0]
+
+
+def test_the_ripple_of_bare_facets_is_fitted_with_the_dips(rng):
+    ring = TextbookRing.from_q(150_000, 300_000, fsr_nm=1.3, buses=1)
+    x = np.arange(1546.0, 1554.0, 0.001)
+    fit = fit_spectrum(x, measured(ring.through(x) * ripple(x, 0.14, 0.11), rng, 2e-3))
+    errors = np.abs(column(fit, "q_loaded") - [ring.q_loaded(centre) for centre in ring.centres(x)])
+    # The first and last lines are within a period of the sweep's ends, where the ripple is known less well.
+    assert errors[1:-1].max() < 0.01 * ring.q_loaded()
+    assert (errors < column(fit, "q_loaded_ci95")).all()
+    assert "period of 0.11 nm" in " ".join(fit.notes)
+    near = np.abs(x - 1550.0) < 0.06
+    assert fit.resonances[3].curve(x[near]) == pytest.approx((ring.through(x) * ripple(x, 0.14, 0.11))[near], abs=0.01)
+
+
+def test_a_line_unlike_its_neighbours_stays_in_its_family(rng):
+    centres = RING.centres(X)
+    depths = np.where(np.arange(centres.size) == 3, 0.12, 0.9)
+    power = np.prod([1 - depth / (1 + ((X - c) / 0.03) ** 2) for c, depth in zip(centres, depths, strict=True)], axis=0)
+    assert column(fit_spectrum(X, measured(power, rng, 2e-3)), "family").tolist() == [1] * centres.size
+
+
 NEGATIVES = {
+    "bare facets": lambda rng: measured(envelope(X) * ripple(X, 0.14, 0.11), rng, 3e-3),
+    "interpolated noise": lambda rng: np.interp(X, X[::8], measured(envelope(X[::8]), rng, 0.02)),
+    "dropouts": dropouts,
+    "grating's stop band": lambda rng: measured(envelope(X) * bragg(X, rng.uniform(1.0, 4.0)), rng, 2e-3),
+    "grating's reflection": lambda rng: measured(1.003 - bragg(X, rng.uniform(1.0, 4.0)), rng, 2e-3),
+    "lattice filter": lambda rng: measured(envelope(X) * (np.cos(X * 0.8) * np.cos(X * 1.6)) ** 2, rng, 2e-3),
     "interferometer": lambda rng: measured(envelope(X, width_nm=20) * np.cos(X * 1.1) ** 2, rng, 3e-3),
     "beating ripple": lambda rng: measured(envelope(X) * ripple(X, 0.08, 0.31) * ripple(X, 0.05, 0.83), rng),
     "envelope": lambda rng: measured(envelope(X, width_nm=12), rng, 1e-3),

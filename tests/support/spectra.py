@@ -73,6 +73,13 @@ def coupled_doublet(x, centre_nm, width_nm, splitting_nm, coupled_share):
     return np.abs(1 - coupled_share * modes) ** 2
 
 
+def bragg(x, strength, length_nm=4e5):
+    """What a uniform grating at 1550 nm transmits (Erdogan, 1997). ``strength`` is its coupling times its length."""
+    detuning = 2 * np.pi * 4.2 * (1 / x - 1 / 1550.0) * length_nm
+    rate = np.sqrt(strength**2 - detuning**2 + 0j)
+    return np.abs(rate / (rate * np.cosh(rate) + 1j * detuning * np.sinh(rate))) ** 2
+
+
 def fano(x, centre_nm, width_nm, q, share=0.8):
     reduced = 2 * (x - centre_nm) / width_nm
     return 1 - share + share * (q + reduced) ** 2 / (1 + reduced**2)

@@ -23,10 +23,11 @@ _SPIKE = 14.0
 _LONE_AND_BROAD = 25.0
 _BEYOND_DOUBT = 60.0
 _ONE_FRINGE = 200.0
-_SHALLOW = 0.1  # Of the baseline.
+_SHALLOW, _DEEP = 0.1, 0.4  # Of the baseline.
 _LONG_COMB = 8
 _BROAD_Q = 1000.0
 _RIVAL_WIDTHS, _OVER_RIVALS = 80.0, 2.5
+_FLANK_WIDTHS, _NEAR = np.arange(0.5, 3.05, 0.1), 8  # The first eight reach 1.2 widths, where a Lorentzian has 0.15.
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ class Line:
         if self.shape.centre_nm < _BROAD_Q * self.shape.extent_nm:
             needed = _LONE_AND_BROAD  # The brightest fringe under an envelope looks much like this.
         else:
-            needed = _SPIKE if self.fit and self.fit.samples_per_width < 3.0 else _CLEAR
+            widths = self.shape.extent_nm / self.shape.width_nm
+            needed = _SPIKE if self.fit and self.fit.samples_per_width * widths < 3.0 else _CLEAR
         # A fit far taller than any sample has threaded a line between the samples of a glitch.
         invented = (
             abs(self.shape.amplitude) > 2.5 * abs(self.candidate.shape.amplitude) and self.clarity < _BEYOND_DOUBT
@@ -76,15 +78,20 @@ def believed(x: FloatArray, y: FloatArray, lines: list[Line]) -> list[Line]:
         else:
             lone += members
     needed = _BESIDE_A_COMB if on_combs else 0.0
-    lone = [line for line in lone if line.is_clear and min(line.clarity, line.candidate.contrast) >= needed]
-    lone = [line for line in lone if _stands_alone(x, line) and _over_rivals(x, y, line, taken) >= _OVER_RIVALS]
+    lone = [line for line in lone if line.is_clear and line.clarity >= needed]
+    lone = [line for line in lone if line.candidate.contrast >= needed or line.clarity >= _LONE_AND_BROAD]
+    lone = [line for line in lone if _stands_alone(x, line) and not _is_a_filter(x, y, line)]
+    lone = [line for line in lone if _over_rivals(x, y, line, taken) >= _needed_over_rivals(line.shape)]
     return sorted(on_combs + lone, key=lambda line: line.shape.centre_nm)
 
 
 def _stands_alone(x: FloatArray, line: Line) -> bool:
     """A sweep that shows little beside a line, or a line that is very shallow, needs a better fit to be believed."""
     shape = line.shape
-    if min(shape.centre_nm - x[0], x[-1] - shape.centre_nm) < shape.width_nm or x[-1] - x[0] < 3.2 * shape.width_nm:
+    room_nm = min(shape.centre_nm - x[0], x[-1] - shape.centre_nm)
+    if room_nm < 3.0 * shape.width_nm and line.clarity < _BESIDE_A_COMB and line.fit and line.fit.is_poor:
+        return False
+    if room_nm < shape.width_nm or x[-1] - x[0] < 3.2 * shape.width_nm:
         return line.clarity >= _ONE_FRINGE or not (line.fit and line.fit.is_rippled)
     return (
         line.clarity >= _SPIKE
@@ -93,8 +100,48 @@ def _stands_alone(x: FloatArray, line: Line) -> bool:
     )
 
 
+def _needed_over_rivals(shape: LineShape) -> float:
+    """Smoothed or interpolated noise makes shallow dips, and low peaks on a bright baseline."""
+    return _OVER_RIVALS * (1.6 if -2.0 * _SHALLOW * shape.level < shape.amplitude < shape.level else 1.0)
+
+
+def _flanks(x: FloatArray, y: FloatArray, line: Line) -> FloatArray | None:
+    """Each flank as a share of the height, at ``_FLANK_WIDTHS`` from the centre. None if the sweep does not show it."""
+    seen = line.candidate.shape
+    edges = seen.extent_nm * np.append(_FLANK_WIDTHS - 0.05, _FLANK_WIDTHS[-1] + 0.05)
+    low, high = x.searchsorted((seen.centre_nm - edges[-1], seen.centre_nm + edges[-1]))
+    if low == 0 or high == x.size or high - low < 18:
+        return None
+    offsets, power = x[low - 1 : high + 1] - seen.centre_nm, y[low - 1 : high + 1]
+    areas = np.append(0.0, np.cumsum(0.5 * (power[1:] + power[:-1]) * np.diff(offsets)))
+    means = [np.diff(np.interp(side * edges, offsets, areas)) / (side * 0.1 * seen.extent_nm) for side in (-1, 1)]
+    return np.asarray((np.array(means) - seen.level) / (seen.amplitude * seen.height()))
+
+
+def _has_side_lobes(flanks: FloatArray | None, line: Line) -> bool:
+    """Whether a peak falls to nothing on both sides, where a ring's has wings, and then rises again."""
+    seen = line.candidate.shape
+    if flanks is None or seen.amplitude < 0:
+        return False
+    flanks = flanks + seen.level / seen.amplitude
+    rebounds = (flanks - np.minimum.accumulate(flanks, axis=1)).max(axis=1)
+    needed = max(0.02, 3.0 * float(np.abs(np.diff(flanks[:, _NEAR:], 2)).mean()))
+    return bool((flanks[:, :_NEAR].min(axis=1) < 0.06).all() and (rebounds > needed).all())
+
+
+def _is_a_filter(x: FloatArray, y: FloatArray, line: Line) -> bool:
+    """Whether this is a grating's band, which has no wings, or a lobe on the edge of one."""
+    flanks, seen = _flanks(x, y, line), line.candidate.shape
+    if flanks is None or not (line.fit and line.fit.is_poor):
+        return _has_side_lobes(flanks, line)
+    stop_band = seen.amplitude < -_DEEP * seen.level and (flanks[:, :_NEAR].min(axis=1) < 0.04).all()
+    left, right = np.median(flanks[:, _NEAR:], axis=1)
+    return bool(stop_band or abs(left - right) > 0.4 or _has_side_lobes(flanks, line))
+
+
 def _comb_stands(x: FloatArray, y: FloatArray, members: list[Line], taken: list[LineShape]) -> bool:
-    if len(members) < 3:
+    sample = members[:: max(1, len(members) // 5)]
+    if len(members) < 3 or 2 * sum(_has_side_lobes(_flanks(x, y, line), line) for line in sample) > len(sample):
         return False
     clarity = median(line.clarity for line in members)
     span_nm = members[-1].shape.centre_nm - members[0].shape.centre_nm
@@ -105,7 +152,6 @@ def _comb_stands(x: FloatArray, y: FloatArray, members: list[Line], taken: list[
     gapless = span_nm < (1.25 * len(members) - 1.0) * median(line.shape.period_nm for line in members)
     # Beating ripple rises at even intervals too, but hardly above the bumps between them.
     share = 0.6 if gapless and is_long else 0.8 if gapless else 1.0
-    sample = members[:: max(1, len(members) // 5)]
     stands_out = median(_over_rivals(x, y, line, taken) for line in sample) >= share * _OVER_RIVALS
     return stands_out and clarity >= (_FAINT_COMB if gapless and is_long else _CLEAR)
 

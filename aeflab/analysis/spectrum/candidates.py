@@ -16,7 +16,7 @@ MIN_DEPTH = 0.01  # Of the baseline.
 MIN_CONTRAST = 2.2  # A sine has 1, and an Airy line of finesse 2.7 has this.
 CLEAR_CONTRAST = 5.0
 _MIN_PROMINENCE = 6.5  # In standard deviations of the noise.
-_MAX_BINS, _LOOK_BINS, _NOISE_BLOCK = 12.0, 61, 64
+_MAX_BINS, _LOOK_BINS, NOISE_BLOCK = 12.0, 61, 64
 _FLANK = np.linspace(0.0, 1.0, 32)
 
 
@@ -45,7 +45,7 @@ def build_levels(wavelength_nm: FloatArray, power: FloatArray) -> list[Level]:
     levels = []
     while power.size >= 7:
         noise = _block_noise(power)
-        starts = np.arange(noise.size) * _NOISE_BLOCK
+        starts = np.arange(noise.size) * NOISE_BLOCK
         extremes = np.maximum.reduceat(power, starts), np.minimum.reduceat(power, starts)
         levels.append(Level(wavelength_nm, power, noise, *extremes))
         wavelength_nm, power = _halved(wavelength_nm), _halved(power)
@@ -64,7 +64,7 @@ def _block_noise(power: FloatArray) -> FloatArray:
     bends -= power[1:-1]
     bends -= power[1:-1]
     np.abs(bends, out=bends)
-    starts = np.arange(max(bends.size // _NOISE_BLOCK, 1)) * _NOISE_BLOCK
+    starts = np.arange(max(bends.size // NOISE_BLOCK, 1)) * NOISE_BLOCK
     # Readings clamped at a meter's floor hide the noise, so they do not count.
     floor = power == power.min()
     live = np.diff(starts, append=bends.size)
@@ -119,7 +119,7 @@ def _search_level(level: Level, sign: int, min_bins: float) -> tuple[list[Candid
     nearer = 2.0 * near_swings < swings
     bases, swings = np.where(nearer, near_bases, bases), np.where(nearer, 2.0 * near_swings, swings)
     heights = sign * level.power[peaks] - bases
-    noise = level.noise[np.minimum(peaks // _NOISE_BLOCK, level.noise.size - 1)]
+    noise = level.noise[np.minimum(peaks // NOISE_BLOCK, level.noise.size - 1)]
     contrasts = heights / np.maximum(swings, 0.9 * noise)
     deep = (heights >= MIN_DEPTH * np.abs(bases)) & (prominences >= 0.3 * heights)
     lefts, rights = (_wavelengths_at(level, middles + side * widths / 2).tolist() for side in (-1, 1))
@@ -143,12 +143,12 @@ def _prominent(level: Level, sign: int) -> tuple[IntArray, FloatArray, FloatArra
     # A maximum needs a low point on each side of it.
     needed = np.minimum(bottoms, np.maximum(padded[:-2], padded[2:])) + _MIN_PROMINENCE * level.noise
     searched = np.flatnonzero(maximum_filter1d(tops >= needed, 3))
-    places = (searched[:, None] * _NOISE_BLOCK + np.arange(_NOISE_BLOCK)).ravel()
+    places = (searched[:, None] * NOISE_BLOCK + np.arange(NOISE_BLOCK)).ravel()
     if searched.size and searched[-1] == level.noise.size - 1:
-        places = np.append(places[:-_NOISE_BLOCK], np.arange(searched[-1] * _NOISE_BLOCK, level.power.size))
+        places = np.append(places[:-NOISE_BLOCK], np.arange(searched[-1] * NOISE_BLOCK, level.power.size))
     signal = sign * level.power[places]
     peaks = find_peaks(signal)[0]
-    blocks = np.minimum(places[peaks] // _NOISE_BLOCK, level.noise.size - 1)
+    blocks = np.minimum(places[peaks] // NOISE_BLOCK, level.noise.size - 1)
     high = signal[peaks] >= needed[blocks]
     peaks, blocks = peaks[high], blocks[high]
     with warnings.catch_warnings():

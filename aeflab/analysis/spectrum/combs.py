@@ -8,6 +8,7 @@ from aeflab.analysis.spectrum.shape import LineShape
 
 _SEEDS, _PARTNERS, _MAX_FAMILIES, _MAX_MISSING = 6, 8, 8, 2
 _TOLERANCE, _MAX_TOLERANCE = 0.01, 0.04  # Of the spacing. A broad line is allowed half its width more.
+_ADOPTED_MERIT = 4.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,28 @@ def find_combs(lines: Sequence[LineShape], merits: Sequence[float], span_nm: tup
             break
         combs.append(comb)
         free = sorted(set(free) - set(comb.members))
+    for k in free:
+        for number, comb in enumerate(combs):
+            if merits[k] >= _ADOPTED_MERIT and (grown := _adopt(comb, lines, k)):
+                combs[number] = grown
+                break
     return combs
+
+
+def _adopt(comb: Comb, lines: Sequence[LineShape], k: int) -> Comb | None:
+    """The comb with a line that is unlike its neighbours, but lies just where a tooth is missing."""
+    slot, line = bisect_left(comb.members, k), lines[k]
+    near = range(max(slot - 1, 0), min(slot + 1, len(comb.members)))
+    place = min(near, key=lambda place: abs(lines[comb.members[place]].centre_nm - line.centre_nm))
+    tooth, spacing = lines[comb.members[place]], comb.spacing_nm(lines, place)
+    apart = (line.centre_nm - tooth.centre_nm) * tooth.centre_nm / line.centre_nm / spacing
+    order = comb.orders[place] + round(apart)
+    if len(comb.members) < 4 or abs(round(apart)) != 1 or order in comb.orders:
+        return None
+    tolerance = min(0.5 * _TOLERANCE + 0.25 * tooth.extent_nm / spacing, _MAX_TOLERANCE)
+    if abs(apart - round(apart)) > tolerance or not 0.2 < line.extent_nm / tooth.extent_nm < 5.0:
+        return None
+    return Comb((*comb.members[:slot], k, *comb.members[slot:]), (*comb.orders[:slot], order, *comb.orders[slot:]))
 
 
 def _strength(line: LineShape) -> float:

@@ -13,7 +13,7 @@ _LONE_PEAK_REACH_NM = 5.0
 # How far a Lorentzian is from the Airy line that it stands for, at a finesse of about 100.
 _UNKNOWN_PERIOD_WIDTH, _UNKNOWN_PERIOD_DB = 1.3e-4, 2e-3
 _MIN_SAMPLES_PER_WIDTH = 4.0
-_POOR_MISFIT, _POOR_WIDTH, _SKEWED = 0.05, 0.25, 0.1
+_POOR_WIDTH, _SKEWED = 0.25, 0.1
 
 
 def describe(
@@ -31,7 +31,7 @@ def describe(
     units = np.ones(len(fit.covariance))
     units[[LEVEL, AMPLITUDE]] = unit
     flags = {
-        "poor": fit.misfit > _POOR_MISFIT * abs(shape.amplitude) * shape.height() or width_ci95 > _POOR_WIDTH,
+        "poor": fit.is_poor or width_ci95 > _POOR_WIDTH,
         "undersampled": fit.samples_per_width < _MIN_SAMPLES_PER_WIDTH,
         "split": split,
         "skewed": shape.form == "skewed" and abs(shape.extras[0]) > _SKEWED,

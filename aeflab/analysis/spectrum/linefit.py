@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy.special import stdtrit
 
-from aeflab.analysis.spectrum.shape import Form, LineShape, Surroundings, half_widths, profile
+from aeflab.analysis.spectrum.shape import Form, LineShape, Ripple, Surroundings, half_widths, profile
 from aeflab.analysis.spectrum.solver import Solution, correlation_length, reweigh, solve
 from aeflab.arrays import FloatArray
 
@@ -14,6 +15,9 @@ CENTRE, LOG_WIDTH, LEVEL, AMPLITUDE, TILT, EXTRA = range(6)
 _REACH = 5.0  # Linewidths on either side.
 _MIN_SIDE_POINTS = 7
 _SLIGHT_MISFIT, _GROSS_MISFIT, _GOOD_SCATTER = 0.008, 0.05, 0.08  # Of the height.
+_OTHER_FORMS: tuple[Form, ...] = ("skewed", "cascade", "split")
+_LIKELY_SKEW, _LIKELY_BLUNTING = 0.15, 0.15
+_HIDDEN_RIPPLE = 0.04  # The share of its swing that stays in a width, as found on made-up sweeps.
 _STEP = 1e-6
 
 
@@ -31,6 +35,17 @@ class LineFit:
     @property
     def clarity(self) -> float:
         return abs(self.shape.amplitude) * self.shape.height() / self.scatter
+
+    @property
+    def is_poor(self) -> bool:
+        return self.misfit > _GROSS_MISFIT * abs(self.shape.amplitude) * self.shape.height()
+
+    def under(self, ripple: Ripple) -> "LineFit":
+        """This fit, made with ``ripple`` divided out. The line hides the ripple, which adds to its doubt."""
+        doubts = np.zeros(len(self.covariance))
+        doubts[[CENTRE, LOG_WIDTH]] = _HIDDEN_RIPPLE * ripple.swing * np.array([0.25 * self.shape.width_nm, 1.0])
+        surroundings = replace(self.surroundings, ripple=ripple)
+        return replace(self, surroundings=surroundings, covariance=self.covariance + np.diag(doubts**2))
 
     def ci95(self, weights: dict[int, float]) -> float:
         """The 95% half-width of a weighted sum of parameters."""
@@ -126,6 +141,8 @@ def fit_line(
         if 0.75 < shape.width_nm / guess.width_nm < widest:
             break
         guess = shape  # The window was cut for the wrong width.
+    if best is None and first.form == "split":
+        return fit_line(x, y, _stronger_part(first), surroundings, other_forms=other_forms)
     return _finish(*best, surroundings) if best else None
 
 
@@ -166,11 +183,14 @@ def _best_form(window: _Window) -> tuple[Form, Solution]:
     if form != "plain" or not patterned or residuals.size < 12 or simple.cost < 1e-9 * residuals.size:
         return form, simple
     core = window.core(form, simple.parameters)
-    if not _is_misshapen(window, simple, core):
+    hopeful = _hopeful_forms(window, simple, core)
+    if not hopeful:
         return form, simple
     excess = _excess(residuals, core)
     best: tuple[Form, Solution] = (form, simple)
     for other, start in _other_starts(window, simple.parameters):
+        if other not in hopeful:
+            continue
         trial = window.solve(other, start)
         gain, noise = simple.cost - trial.cost, trial.cost / (residuals.size - start.size)
         length = correlation_length(trial.residuals)
@@ -184,23 +204,29 @@ def _best_form(window: _Window) -> tuple[Form, Solution]:
     return best
 
 
-def _is_misshapen(window: _Window, plain: Solution, core: slice) -> bool:
-    """A linear test of whether any other form could win, which spares most lines the trial fits."""
+def _hopeful_forms(window: _Window, plain: Solution, core: slice) -> tuple[Form, ...]:
+    """A linear test of which other forms could win, which spares most lines the trial fits."""
     residuals, count = plain.residuals, max(plain.residuals[core].size, 1)
     if residuals[core] @ residuals[core] > count * _GROSS_MISFIT**2:
-        return True
+        return _OTHER_FORMS
     u = half_widths(
         window.t - plain.parameters[CENTRE], math.exp(min(max(plain.parameters[LOG_WIDTH], -8), 8)), window.period
     )
     line = profile(u, "plain", ())
     basis = np.vstack([plain.jacobian, u * line, line**3])
     normal = basis @ basis.T
-    left = residuals - np.linalg.lstsq(normal, basis @ residuals)[0] @ basis
+    weights = np.linalg.lstsq(normal, basis @ residuals)[0]
+    left = residuals - weights @ basis
     rest, length = float(left @ left), correlation_length(left)
     gain = plain.cost - rest
     if gain < 12.0 * length * rest / residuals.size:
-        return False
-    return length == 1.0 or gain > 9.0 * rest or gain > count * _SLIGHT_MISFIT**2
+        return ()
+    if length == 1.0 or gain > 9.0 * rest:
+        return _OTHER_FORMS
+    # On ripple only a large effect is believed, and a small one is slow to fit.
+    skew, sharpening = weights[-2:] * math.copysign(1.0, window.guess.amplitude)
+    hopes = (abs(skew) > _LIKELY_SKEW, sharpening < -_LIKELY_BLUNTING, sharpening < -_LIKELY_BLUNTING)
+    return tuple(compress(_OTHER_FORMS, hopes)) if gain > count * _SLIGHT_MISFIT**2 else ()
 
 
 def _other_starts(window: _Window, plain: FloatArray) -> list[tuple[Form, FloatArray]]:

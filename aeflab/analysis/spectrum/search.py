@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 from aeflab.analysis.spectrum.candidates import Level, build_levels, find_candidates
 from aeflab.analysis.spectrum.combs import Comb, find_combs
 from aeflab.analysis.spectrum.describe import describe
+from aeflab.analysis.spectrum.glitches import find_glitches
 from aeflab.analysis.spectrum.linefit import CENTRE, LineFit
 from aeflab.analysis.spectrum.lines import confirm
 from aeflab.analysis.spectrum.results import Kind, SpectrumFit
+from aeflab.analysis.spectrum.ripple import find_ripple
+from aeflab.analysis.spectrum.shape import Ripple
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
 
@@ -45,7 +48,15 @@ def fit_spectrum(
     unit = float(max(y[near].max(), -y[near].min())) or 1.0
     x, y = x[near], y[near] / unit
     levels = build_levels(x, y)
+    if (glitches := find_glitches(levels[0])).size:
+        notes.append(f"Left out {glitches.size} samples in dropouts or spikes, the first at {x[glitches[0]]:.4f} nm.")
+        x, y = np.delete(x, glitches), np.delete(y, glitches)
+        levels = build_levels(x, y)
     found, fits, fringes = _search(levels, kind, (low, high), nominal_fsr_nm or math.inf)
+    if kind != "peaks" and (smoothed := _under_ripple(levels, fits, (low, high), nominal_fsr_nm or math.inf)):
+        found, (fits, ripple) = "dips", smoothed
+        y = y / ripple(x)
+        notes.append(f"Allowed for a ripple of +-{ripple.swing:.0%} with a period of {ripple.period_nm:.3g} nm.")
     inside = [k for k, fit in enumerate(fits) if low <= fit.shape.centre_nm <= high]
     if not inside:
         return SpectrumFit((), None, None, "none", (*notes, _why_none(levels[0], kind, fringes, len(fits))))
@@ -132,6 +143,35 @@ def _search(
     return *best, max(fringes for _, fringes in searches.values())
 
 
+def _is_bent(fit: LineFit) -> bool:
+    """Whether ripple may have moved the width by more than a few percent. A slow one shows only as a slope."""
+    return fit.is_rippled and (fit.clarity < 30.0 or abs(fit.shape.tilt_per_nm) * fit.shape.width_nm > 0.015)
+
+
+def _under_ripple(
+    levels: list[Level], fits: list[LineFit], window_nm: tuple[float, float], period_nm: float
+) -> tuple[list[LineFit], Ripple] | None:
+    """The dips of the trace with its ripple divided out, if that ripple hid or bent them."""
+    if 4 * sum(map(_is_bent, fits)) < len(fits):
+        return None
+    x, y = levels[0].wavelength_nm, levels[0].power
+    dips: list[LineFit] = []
+    for _ in range(3):  # Each time, less of the dips' wings is taken for ripple.
+        ripple = find_ripple(levels, [fit.shape for fit in dips])
+        # The comb of a ring of low finesse looks like ripple.
+        if ripple is None or any(abs(fit.shape.period_nm / ripple.period_nm - 1.0) < 0.15 for fit in fits):
+            return None
+        dips = _search(build_levels(x, y / ripple(x)), "dips", window_nm, period_nm)[1]
+        # Shallower dips may be only what is left of the ripple.
+        dips = [fit for fit in dips if -fit.shape.amplitude > 0.8 * ripple.swing * fit.shape.level > 0.0]
+        if not dips:
+            return None
+    before, after = (sum(math.log(min(fit.clarity, 1e4)) for fit in group) for group in (fits, dips))
+    if ripple is None or after <= 1.1 * before:
+        return None
+    return [fit.under(ripple) for fit in dips], ripple
+
+
 def _why_none(level: Level, kind: str, fringes: int, elsewhere: int) -> str:
     if elsewhere:
         return f"No resonance lies in the window, though the sweep has {elsewhere} outside it."
@@ -144,7 +184,7 @@ def _why_none(level: Level, kind: str, fringes: int, elsewhere: int) -> str:
             "No resonance: the trace swings as far up as down, like the fringes of an interferometer or the "
             "Fabry-Perot ripple of a waveguide. A ring's lines are narrow beside their spacing."
         )
-    return "No resonance: no narrow line stands out from the envelope and the noise."
+    return "No resonance: no narrow line stands out from the envelope and the noise with the shape of a ring's."
 
 
 def _ranked(combs: list[Comb], fits: list[LineFit], inside: set[int]) -> list[Comb]:

@@ -94,17 +94,31 @@ class LineShape:
         return float(profile(np.linspace(-reach, reach, 401), self.form, self.extras).max())
 
 
+@dataclass(frozen=True, eq=False)
+class Ripple:
+    """A factor on the power. ``swing`` is the amplitude of its logarithm."""
+
+    wavelength_nm: FloatArray
+    factor: FloatArray
+    period_nm: float
+    swing: float
+
+    def __call__(self, wavelength_nm: FloatArray) -> FloatArray:
+        return np.asarray(np.interp(wavelength_nm, self.wavelength_nm, self.factor))
+
+
 @dataclass(frozen=True)
 class Surroundings:
-    """The lines near one line. Dips multiply it, and peaks add to it."""
+    """What lies near one line. Dips and ripple multiply it, and peaks add to it."""
 
     lines: tuple[LineShape, ...] = ()
+    ripple: Ripple | None = None
 
     def scaled(self, unit: float) -> "Surroundings":
-        return Surroundings(tuple(line.scaled(unit) for line in self.lines))
+        return Surroundings(tuple(line.scaled(unit) for line in self.lines), self.ripple)
 
     def factor_and_offset(self, wavelength_nm: FloatArray) -> tuple[FloatArray | float, FloatArray | float]:
-        factor: FloatArray | float = 1.0
+        factor: FloatArray | float = self.ripple(wavelength_nm) if self.ripple else 1.0
         offset: FloatArray | float = 0.0
         for line in self.lines:
             if line.amplitude < 0 < line.level:

@@ -13,7 +13,7 @@ from aeflab.arrays import FloatArray
 Model = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 _AS_LIKELY = 1.0  # One standard deviation, as a deviance.
-_MAX_STEPS, _CHOOSING_POINTS = 40, 300
+_MAX_STEPS, _PATIENCE, _CHOOSING_POINTS = 40, 8, 300
 # The share of the variance, at the brightest sample, that does not scale with the power.
 _FLOOR_SHARES = np.array([1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3])
 
@@ -36,7 +36,7 @@ def solve(model: Model, data: FloatArray, start: FloatArray) -> Solution:
 
     with np.errstate(all="ignore"):
         best, damping = at(start), 1e-5
-        for _ in range(_MAX_STEPS):
+        for number in range(_MAX_STEPS):
             normal, gradient = best.jacobian @ best.jacobian.T, best.jacobian @ best.residuals
             normal.flat[:: start.size + 1] = normal.diagonal() * (1.0 + damping) + 1e-14
             try:
@@ -48,7 +48,11 @@ def solve(model: Model, data: FloatArray, start: FloatArray) -> Solution:
                 break
             trial = at(best.parameters + step)
             if trial.cost < best.cost:
+                # A form that does not suit the data crawls along a valley, and gains nothing that matters.
+                crawling = number >= _PATIENCE and best.cost - trial.cost < 1e-3 * best.cost
                 best, damping = trial, damping * 0.1
+                if crawling:
+                    break
             else:
                 damping = max(damping * 10.0, 1e-2)
     return best
@@ -61,9 +65,10 @@ def correlation_length(residuals: FloatArray) -> float:
     # Measured against the products' own spread, since the noise may be far from even.
     if products.sum() <= 3.0 * np.sqrt(products @ products) and products.sum() <= 0.6 * total:
         return 1.0
-    spectrum = np.fft.rfft(residuals, 1 << (2 * count - 1).bit_length())
-    correlation = np.fft.irfft(np.abs(spectrum) ** 2)[1:count] / total
-    return 1.0 + 2.0 * float(correlation[: np.argmax(correlation <= 0.0)].sum())
+    # Summing neighbours keeps the area under the correlation, and is much quicker.
+    sums = np.add.reduceat(residuals, np.arange(0, count, count // _CHOOSING_POINTS + 1))
+    correlation = np.correlate(sums, sums, "full")[sums.size - 1 :] / total
+    return max(2.0 * float(correlation[: np.argmax(correlation <= 0.0)].sum()) - float(correlation[0]), 1.001)
 
 
 def reweigh(solution: Solution, fitted: FloatArray) -> tuple[FloatArray, FloatArray, float]:

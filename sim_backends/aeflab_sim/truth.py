@@ -89,9 +89,9 @@ def true_transfer(
 
     ``channel`` counts from 0. ``electrodes_v`` is (levels, rings) and ``heaters_v`` (rings,), as they would be sent to
     the ports in the bench file. ``wavelengths_nm`` is (channels,) or (levels, channels). The heat has settled and
-    nothing has drifted, at ``temperature_c`` or else the bench file's. With ``live`` the heat, the stage and the drift
-    are as they are now, and ``heaters_v`` and ``temperature_c`` are not used. With ``laser_steps`` the wavelengths are
-    rounded as the channel's laser would round them.
+    nothing has drifted, at ``temperature_c`` or else the bench file's; a stage with no TEC is at ambient. With ``live``
+    the heat, the stage and the drift are as they are now, and ``heaters_v`` and ``temperature_c`` are not used. With
+    ``laser_steps`` the wavelengths are rounded as the channel's laser would round them.
     """
     with _rig(backend).present() as rig:
         chip, tuning, now_s = rig.config.chip, rig.chip.tuning, rig.timeline.now_s
@@ -107,6 +107,7 @@ def true_transfer(
         else:
             heat_v = _delivered_v(rig, [ring.heater for ring in chip.rings], sent, len(levels_v))
             stage_c = chip.temperature_c if temperature_c is None else temperature_c
+            stage_c = stage_c if chip.temperature_controlled else rig.settings.ambient_c
             resonances_nm = tuning.steady_nm(volts, heat_v, stage_c)
         probes_nm = _shaped(wavelengths_nm, "wavelengths_nm", len(chip.channels), "channel")[:, [channel]]
         if laser_steps and (beam := rig.cabling.beam(chip.channels[channel].laser, None, np.ones(1))) is not None:

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from scipy.special import softmax
 
 from aeflab import load_bench, load_calibration, open_run
+from aeflab.bench.benchfile import dump_bench
 from aeflab_cli.main import build_app
 from aeflab_sim.server import serve
 from aeflab_sim.truth import true_max_rel_error, unsafe_outputs
@@ -158,6 +160,15 @@ def test_a_calibration_that_is_cut_short_or_edited_says_so(cli, calibration, pat
     calibration.write_text(re.sub(pattern, replacement, calibration.read_text(encoding="utf-8")), encoding="utf-8")
     outcome = cli("track", "--calibration", calibration)
     assert (outcome.status, message in outcome.err) == (2, True)
+
+
+def test_the_true_error_of_a_chip_with_no_tec_is_taken_at_ambient(cli):
+    bench = yaml.safe_load(dump_bench(load_bench("sim:high-q,rings=2")))
+    del bench["instruments"]["tec"]
+    bench["chip"]["temperature_controlled"] = False
+    Path("bench.yaml").write_text(yaml.safe_dump(bench), encoding="utf-8")
+    result = cli("calibrate", "--bench", "bench.yaml", "--family", "identical", "--json").json
+    assert result["true_max_rel_error"] == pytest.approx(result["max_rel_error"], abs=0.005)
 
 
 def test_save_replaces_a_calibration_and_nothing_else(cli, calibration):

@@ -46,6 +46,8 @@ def config_from(document: Document, source: str) -> BenchConfig:
 def _entries(document: Document, source: str) -> BenchConfig:
     document.check_format("bench file", FORMAT_VERSION)
     data = dict(document.data)
+    if "step" in data and "bench" in data:
+        raise InputError(f"{document.name}: this is a calibration, not a bench file. Give it as the calibration.")
     if reserved := list(_reserved_keys(data)):
         raise document.error(reserved)
     try:

@@ -73,11 +73,16 @@ def _instrument_problems(config: BenchConfig, roles: dict[str, str]) -> Iterator
 
 def _port_problems(config: BenchConfig, roles: dict[str, str]) -> Iterator[Problem]:
     first: dict[Port, Use] = {}
+    unknown: set[str] = set()
     for use in uses(config.chip):
         name = use.port.instrument
         earlier = first.setdefault(use.port, use)
         if name not in config.instruments:
-            yield use.location, f"no instrument is called '{name}'. {suggestion(name, list(config.instruments))}"
+            if name not in unknown:
+                fitting = [other for other, role in roles.items() if role == use.role]
+                advice = f"{suggestion(name, fitting)} Otherwise add it" if fitting else "Add it"
+                yield use.location, f"no instrument is called '{name}'. {advice} under instruments"
+            unknown.add(name)
         elif roles.get(name, use.role) != use.role:
             yield use.location, f"'{name}' has the role {roles[name]}, and {use.label} needs the role {use.role}"
         elif earlier is not use and not (use.shareable and use.purpose == earlier.purpose):

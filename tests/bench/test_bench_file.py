@@ -137,6 +137,20 @@ def test_a_file_past_a_limit_or_of_another_kind_is_refused(load, text, cause):
         load(text)
 
 
+@pytest.mark.parametrize(
+    ("name", "advice"), [("meter", "Add it"), ("laser", "Add it"), ("heaters", "Choose from: dac")]
+)
+def test_a_missing_instrument_is_reported_once_and_only_its_own_role_is_offered(load, name, advice):
+    text = "".join(line for line in TEXT.splitlines(keepends=True) if not line.startswith(f"  {name}:"))
+    with pytest.raises(InputError, match=f"^[^\n]*no instrument is called '{name}'. {advice}[^\n]*$"):
+        load(text)
+
+
+def test_a_calibration_is_not_taken_for_a_bench_file(load):
+    with pytest.raises(InputError, match="this is a calibration"):
+        load("format: 1\nstep: verified\nbench: {name: x}")
+
+
 def test_a_missing_file_says_what_to_give():
     with pytest.raises(InputError, match=r"no such bench file.*sim:"):
         load_bench("nowhere.yaml")

@@ -46,6 +46,7 @@ def calibrate(window: Window, range_l: float = 8.0) -> Callable[[], bool]:
     """Start a calibration, and return whether it is over. A new range keeps its design from being remembered."""
     window.tabs.setCurrentWidget(window.procedures)
     window.procedures.form.inputs["range_l"].setText(str(range_l))
+    window.procedures.hold.setChecked(True)
     window.procedures.start.click()
     return lambda: window.procedures.queue.running is None
 

@@ -58,10 +58,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 @contextmanager
 def progress_bar() -> Iterator[Callable[[float, str], None]]:
     """Yield ``update(fraction, text)``. It draws on standard error, and only when that is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda fraction, text: None
+        return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("", total=1.0)
         yield lambda fraction, text: bar.update(task, completed=fraction, description=text)

@@ -24,7 +24,7 @@ def require_qt() -> None:
         if ".so" in str(error):
             raise AeflabError(f"Qt lacks a system library ({error}). {_SYSTEM_ADVICE}") from None
         raise AeflabError(
-            f'the window needs Qt and pyqtgraph ({error}). Install them with: pip install "aeflab[gui]"'
+            f'the window needs Qt and pyqtgraph ({error}). In the aeflab folder, run: pip install ".[gui]"'
         ) from None
     if sys.platform == "linux":
         _require_display()

@@ -22,7 +22,7 @@ def test_without_qt_a_procedure_runs_and_the_gui_says_what_to_install(tmp_path):
     )
     assert "resonances" in done.stdout
     assert done.returncode == 1
-    assert 'pip install "aeflab[gui]"' in done.stderr
+    assert 'pip install ".[gui]"' in done.stderr
     assert "Traceback" not in done.stderr
 
 

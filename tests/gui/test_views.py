@@ -115,11 +115,11 @@ def test_every_procedure_has_a_form_and_a_wrong_value_is_refused_before_it_is_qu
         view.kind.setCurrentText(name)
         defaults = view.form.kind().parameter_values()
         assert view.form.kind(**view.form.values()).parameter_values() == defaults
+    assert not view.hold.isChecked()
     assert start(window, "Calibrate", range_l=400) is None
     assert "Logit range L" in window.banner.text.text()
     assert start(window, "Stock", wavelength=1700) is None
-    view.hold.setChecked(False)
-    item = start(window, "Stock", wavelength="1550.1234")
+    item = start(window, "Stock", hold=False, wavelength="1550.1234")
     assert ended(window, item) == "finished"
     assert open_run(item.folder).summary["settings"] == {"wavelength": 1550.1234, "lit": True}
     assert not unsafe_outputs(backend(window))

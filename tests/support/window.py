@@ -50,10 +50,11 @@ def show(window, view):
     return view
 
 
-def start(window, name, **typed):
+def start(window, name, hold=True, **typed):
     """Fill in a procedure's form and press Run. Returns its line of the queue."""
     view = show(window, window.procedures)
     view.kind.setCurrentText(name)
+    view.hold.setChecked(hold)
     for key, text in typed.items():
         view.form.inputs[key].setText(str(text))
     click(view.start)

@@ -34,8 +34,7 @@ class ProceduresView(View):
         self._scroller = scroller()
         self.chained = QCheckBox("Start from the latest calibration")
         self.hold = QCheckBox("Stay lit and tuned after a success")
-        self.hold.setToolTip("Otherwise the bench is made safe when the run ends.")
-        self.hold.setChecked(True)
+        self.hold.setToolTip("Otherwise the bench is made safe when the run ends, and Restore brings it back.")
         self.start = button("Run", self._enqueue, "Run now, or after what is in the queue.")
         self.abort = button(
             "Abort", lambda: controller.make_safe("aborted from the window"), "The data so far are kept."

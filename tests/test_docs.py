@@ -23,6 +23,7 @@ def steps(page):
         elif language in ("console", "sh") and not excuse:
             lines = body.replace("\\\n", " ").splitlines()
             commands = [line[2:] for line in lines if line.startswith("$ ")] if language == "console" else lines
+            assert commands, f"{page.name}: a console block has no line that starts with '$ '"
             yield from (("aeflab", command) for command in commands if command.startswith("aeflab "))
 
 

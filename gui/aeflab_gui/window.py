@@ -249,7 +249,7 @@ class Window(QMainWindow):
         self.tabs.setCurrentWidget(
             next((v for v in self.views if v.title == self._settings.value("tab")), self.spectrum)
         )
-        self.procedures.hold.setChecked(self._settings.value("hold") != "no")
+        self.procedures.hold.setChecked(self._settings.value("hold") == "yes")
 
     def _save_layout(self) -> None:
         values = {

@@ -1,21 +1,19 @@
 """Everything under examples/ runs as its reader would run it, and our own procedure tests run on a served bench."""
 
-import importlib.util
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from support.peers import eventually
+from support.peers import eventually, peer
 
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "examples"
 PYTEST = ("-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp=scratch")
 SOURCES = sorted(EXAMPLES.rglob("*.py"))
-SCRIPTS = [path for path in SOURCES if '__name__ == "__main__"' in path.read_text(encoding="utf-8")]
+PROCEDURE, ATTENTION = EXAMPLES / "own-procedure" / "electrode_tuning.py", EXAMPLES / "attention_layer.py"
 TESTS = [path for path in SOURCES if path.name.startswith("test_")]
 
 
@@ -27,15 +25,11 @@ def python(folder, *arguments):
 
 def test_no_example_is_left_out():
     # The package of drivers has tests of its own, with the drivers'.
-    assert {path for path in SOURCES if "lab-drivers" not in path.parts} == {*SCRIPTS, *TESTS}
+    assert {path for path in SOURCES if "lab-drivers" not in path.parts} == {PROCEDURE, ATTENTION, *TESTS}
 
 
-@pytest.mark.parametrize("script", [s for s in SCRIPTS if s.stem != "attention_layer"], ids=lambda path: path.stem)
-def test_an_example_script_runs_and_prints_its_result(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [str(script)])
-    runpy.run_path(str(script), run_name="__main__")
-    assert re.search(r"\d", capsys.readouterr().out)
+def test_a_labs_own_procedure_runs_as_a_script(tmp_path):
+    assert re.search(r"\d", python(tmp_path, PROCEDURE))
 
 
 @pytest.mark.parametrize("tests", TESTS, ids=lambda path: path.stem)
@@ -43,9 +37,10 @@ def test_an_examples_tests_all_pass(tests, tmp_path):
     assert re.search(r"^\d+ passed in", python(tmp_path, *PYTEST, tests), re.MULTILINE)
 
 
-@pytest.mark.skipif(not all(map(importlib.util.find_spec, ("torch", "transformers"))), reason="needs the torch extra")
+@pytest.mark.peers
 def test_the_chip_in_an_attention_layer_hardly_moves_the_perplexity(tmp_path):
-    printed = python(tmp_path, EXAMPLES / "attention_layer.py", "--tokens", "10")
+    peer("transformers")
+    printed = python(tmp_path, ATTENTION, "--tokens", "10")
     assert printed.startswith("120 rows")  # 12 heads
     assert 0 < float(re.search(r"worst (\S+)%", printed)[1]) < 1
     assert abs(float(re.search(r"change of (\S+)%", printed)[1])) < 1

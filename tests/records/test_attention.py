@@ -1,4 +1,4 @@
-"""These run only where the torch extra is installed. The models are tiny and random, so nothing is downloaded."""
+"""Rows from language models. The models are tiny and random, so nothing is downloaded."""
 
 import numpy as np
 import pytest
@@ -6,16 +6,16 @@ import pytest
 from aeflab.errors import InputError
 from aeflab.model.mapping import exact_softmax
 from aeflab.records.attention import attention_rows
+from support.peers import peer
 
-torch = pytest.importorskip("torch")
-transformers = pytest.importorskip("transformers")
-tokenizers = pytest.importorskip("tokenizers")
+pytestmark = pytest.mark.peers
 
 WORDS = "to be or not that is the question"
 SIZES = {"vocab_size": 8, "hidden_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2, "initializer_range": 0.5}
 
 
 def save_model(kind, folder):
+    torch, transformers, tokenizers = map(peer, ("torch", "transformers", "tokenizers"))
     vocabulary = tokenizers.Tokenizer(
         tokenizers.models.WordLevel({word: k for k, word in enumerate(WORDS.split())}, "to")
     )
@@ -30,7 +30,7 @@ def save_model(kind, folder):
 
 @pytest.mark.parametrize(("kind", "live_keys"), [("gpt2", 4), ("llama", 4), ("bert", 8)])
 def test_the_rows_are_the_logits_of_the_models_own_attention(kind, live_keys, tmp_path):
-    model = save_model(kind, tmp_path)
+    torch, model = peer("torch"), save_model(kind, tmp_path)
     rows = np.concatenate(list(attention_rows(str(tmp_path), WORDS, context=8, first_query=3)))
     with torch.no_grad():
         attentions = torch.cat(model(torch.arange(8)[None], output_attentions=True).attentions)
@@ -48,6 +48,7 @@ def test_the_command_saves_rows_that_it_can_read_back(cli, tmp_path):
 
 
 def test_a_short_text_and_a_folder_with_no_model_are_refused(tmp_path):
+    peer("transformers")
     with pytest.raises(InputError, match="could not be loaded"):
         next(attention_rows(str(tmp_path), WORDS))
     save_model("gpt2", tmp_path)

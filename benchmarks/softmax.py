@@ -29,9 +29,10 @@ def ideal_p95(rings, family, range_l, tail):
 
 
 def growth(calibration):
-    (few_s, few_mb), (many_s, many_mb) = (cost(calibration, rows) for rows in (100, 1000))
-    rows_mb = attention_rows(900).size * 8 / 1e6
-    print(f"100 rows: {few_s:.1f} s, {few_mb:.1f} MB. 1000 rows: {many_s:.1f} s, {many_mb:.1f} MB.")
+    """The emulators' bounded caches are full after a few hundred rows."""
+    (few_s, few_mb), (many_s, many_mb) = (cost(calibration, rows) for rows in (500, 5000))
+    rows_mb = attention_rows(4500).size * 8 / 1e6
+    print(f"500 rows: {few_s:.1f} s, {few_mb:.1f} MB. 5000 rows: {many_s:.1f} s, {many_mb:.1f} MB.")
     print(f"Time grew {many_s / few_s:.1f} times (target 10), memory by {many_mb - few_mb:.2f} MB ", end="")
     print(f"(the added rows are {rows_mb:.2f} MB).")
 

@@ -1,4 +1,4 @@
-"""A plot's grid, legend, labels and message, drawn in pixels by one item. An item for each would slow every frame."""
+"""A plot's grid, dots, legend, labels and message, drawn in pixels by one item. An item for each would be slow."""
 
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,10 @@ from aeflab_gui.theme import curve_colour
 if TYPE_CHECKING:
     from aeflab_gui.plot import Plot
 
+MOST_DOTS = 400
+"""A longer series is drawn as a line."""
+
+_DOT_RADII = {"dots": 4.0, "joined": 2.5}
 _MOST_LABELS = 24
 _MOST_IN_LEGEND = 12
 _TRIED_ROWS = (0, 1, -2, 2, -3, 3, -4, 4)
@@ -36,6 +40,7 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
         backing = palette.color(QPalette.ColorRole.Base)
         backing.setAlpha(205)
         self._grid(painter, area)
+        self._dots(painter, area)
         self._marks(painter, area, backing, self._legend(painter, area, backing))
 
     def _resize(self, *_: object) -> None:
@@ -49,6 +54,21 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
             painter.fillRect(int((x - left) / (right - left) * area.width()), 0, 1, int(area.height()), colour)
         for y in self._plot.getAxis("left").tickValues(low, high, area.height())[0][1]:
             painter.fillRect(0, int((high - y) / (high - low) * area.height()), int(area.width()), 1, colour)
+
+    def _dots(self, painter: QPainter, area: QRectF) -> None:
+        chart, ((left, right), (low, high)) = self._plot.chart, self._plot.box.viewRange()
+        painter.save()
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        painter.setPen(Qt.PenStyle.NoPen)
+        for series in chart.series:
+            if (radius := _DOT_RADII.get(series.style)) and len(series.points.x) < MOST_DOTS:
+                across = (series.points.x - left) / (right - left)
+                down = (high - chart.height(series, series.points.y)) / (high - low)
+                seen = (abs(across - 0.5) < 0.51) & (abs(down - 0.5) < 0.51)
+                painter.setBrush(curve_colour(self._plot, series.colour))
+                for x, y in zip(across[seen] * area.width(), down[seen] * area.height(), strict=True):
+                    painter.drawEllipse(QPointF(x, y), radius, radius)
+        painter.restore()
 
     def _legend(self, painter: QPainter, area: QRectF, backing: QColor) -> list[QRectF]:
         chart, metrics = self._plot.chart, painter.fontMetrics()

@@ -11,10 +11,9 @@ from qtpy.QtGui import QMouseEvent, QPalette
 from qtpy.QtWidgets import QFrame
 
 from aeflab_gui.charts import BAR_WIDTH, Chart, Series
-from aeflab_gui.overlay import Overlay
+from aeflab_gui.overlay import MOST_DOTS, Overlay
 from aeflab_gui.theme import curve_colour
 
-_MOST_SYMBOLS = 400
 _WIDE_PEN_BELOW = 250  # points; Qt is slow to draw more with a pen that is wider than a pixel
 _MARGIN = 0.06
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -158,7 +157,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
                 s.style,
                 curve_colour(self, s.colour).name(),
                 len(s.points.x) < _WIDE_PEN_BELOW,
-                len(s.points.x) < _MOST_SYMBOLS,
+                len(s.points.x) < MOST_DOTS,
             )
             for s in self.chart.series
         ]
@@ -196,6 +195,8 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
 
 
 def _new_items(style: str, colour_name: str, short: bool, few: bool, pixel_ratio: float) -> list[Any]:
+    if style == "dots" and few:
+        return []  # the overlay draws them
     colour = pg.mkColor(colour_name)
     colour.setAlpha({"band": 45, "faint": 110}.get(style, 255))
     if style == "band":
@@ -207,10 +208,5 @@ def _new_items(style: str, colour_name: str, short: bool, few: bool, pixel_ratio
             )
         ]
     dashes = Qt.PenStyle.DashLine if style == "dashed" else Qt.PenStyle.SolidLine
-    items = []
-    if style != "dots" or not few:
-        pen = pg.mkPen(colour, width=1.5 * pixel_ratio if short else max(int(pixel_ratio), 1), style=dashes)
-        items.append(pg.PlotCurveItem(pen=pen, antialias=short, skipFiniteCheck=True))
-    if style in ("dots", "joined") and few:
-        items.append(pg.ScatterPlotItem(pen=None, brush=colour, size=8 if style == "dots" else 5))
-    return items
+    pen = pg.mkPen(colour, width=1.5 * pixel_ratio if short else max(int(pixel_ratio), 1), style=dashes)
+    return [pg.PlotCurveItem(pen=pen, antialias=short, skipFiniteCheck=True)]

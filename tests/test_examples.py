@@ -9,7 +9,7 @@ import pytest
 
 from support.peers import eventually, peer
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "examples"
 PYTEST = ("-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp=scratch")
 SOURCES = sorted(EXAMPLES.rglob("*.py"))

@@ -17,7 +17,7 @@ ALL_ROWS = Path(__file__).resolve().parents[2] / "shared" / "logits" / "distilgp
 def attention_rows(count):
     """The first rows of the full set if it lies beside the checkout, else the demo's rows over again."""
     rows = np.load(ALL_ROWS if ALL_ROWS.exists() else SAMPLE_ROWS)
-    return np.resize(rows[:count], (count, rows.shape[1]))
+    return np.resize(rows[:count], (count, rows.shape[1])).copy()
 
 
 def timed(procedure, bench, on_event=None):

@@ -23,14 +23,14 @@ def outcome(family, option, out):
     except ChipError:
         return "stops with an error"
     measured, true = job.result["max_rel_error"], job.result["true_max_rel_error"]
-    return f"{measured:6.2%} {true:6.2%} {'fails' if job.failure else 'passes'}"
+    return f"{measured:6.2%} {true:6.2%} {job.result['low_power_error']:6.2%} {'fails' if job.failure else 'passes'}"
 
 
 def main():
-    print(f"{'measured and true error':34}" + "".join(f"{f'{n} {family}':24}" for family, n in DESIGNS.items()))
+    print(f"{'measured, true, low-power error':34}" + "".join(f"{f'{n} {family}':30}" for family, n in DESIGNS.items()))
     with tempfile.TemporaryDirectory() as out:
         for option in ["", *(f"{key}={size}" for key, sizes in EFFECTS.items() for size in sizes)]:
-            cells = "".join(f"{outcome(family, option, Path(out)):24}" for family in DESIGNS)
+            cells = "".join(f"{outcome(family, option, Path(out)):30}" for family in DESIGNS)
             print(f"{option or 'none':34}{cells}", flush=True)
 
 

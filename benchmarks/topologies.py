@@ -10,12 +10,13 @@ from _jobs import calibrate, softmax
 
 from aeflab import load_bench
 from aeflab.bench.benchfile import dump_bench
+from aeflab.errors import ChipError, ToleranceError
 
 SEEDS = int(sys.argv[1]) if sys.argv[1:] else 10
 CASES = [
     ("rings=5", SEEDS, 200),
     ("rings=5,channels=8,topology=wdm", SEEDS, 200),
-    ("rings=5,channels=8,topology=wdm,interference=yes", 1, 200),
+    ("rings=5,channels=8,topology=wdm,interference=yes", SEEDS, 200),
     ("rings=5,channels=8,topology=splitter", SEEDS, 200),
     ("rings=5,channels=4,topology=shared", 1, 30),
     ("rings=5,channels=8,topology=shared,laser=keysight-n777x", 1, 30),
@@ -46,24 +47,28 @@ def stepped_rate(options):
 
 
 def main():
-    print("bench: seeds, rings, instruments; loss at I = L; worst true error and p95 row error; rows a bench second;")
+    print("bench: chips, rings, instruments; loss at I = L; worst true error and p95 row error; rows a bench second;")
     print("longest calibration in bench time, that over a single cascade's (target 3), and in wall time (target 40 s)")
-    single_s = None
+    single_s = {}
     for options, seeds, rows in CASES:
         figures = []
         for seed in range(seeds):
-            calibrated, calibration = calibrate(f"high-q,{options},seed={seed}", tolerance=1.0)
-            result, rate = rows_a_second(calibration, rows)
+            try:
+                calibrated, calibration = calibrate(f"high-q,{options},seed={seed}", tolerance=1.0)
+                result, rate = rows_a_second(calibration, rows)
+            except (ChipError, ToleranceError) as error:
+                print(f"  seed {seed}: {error}")
+                continue
             loss_db = 10 * math.log10(calibration.scales.max())
-            times_s = (calibrated["bench_seconds"], calibrated["wall_s"])
+            bench_s = calibrated["bench_seconds"]
+            times_s = (bench_s, bench_s / single_s.setdefault(seed, bench_s), calibrated["wall_s"])
             figures.append((loss_db, calibrated["true"], result["row_error"]["p95"], rate, *times_s))
         figures = np.array(figures)
-        single_s = figures[:, 4] if single_s is None else single_s
-        config, (_, true, p95, _, bench_s, wall_s) = load_bench(f"sim:high-q,{options}"), figures.max(axis=0)
+        config, (_, true, p95, _, bench_s, ratio, wall_s) = load_bench(f"sim:high-q,{options}"), figures.max(axis=0)
         print(
-            f"{options:56}{seeds:3}{len(config.chip.rings):3}{len(config.instruments):3}{figures[:, 0].mean():5.0f} dB"
-            f"{true:8.2%}{p95:7.2%}{figures[:, 3].mean():8.3g}{bench_s:7.0f} s"
-            f"{(figures[:, 4] / single_s[:seeds]).max():6.1f}x{wall_s:5.1f} s",
+            f"{options:56}{len(figures):3}{len(config.chip.rings):3}{len(config.instruments):3}"
+            f"{figures[:, 0].mean():5.0f} dB{true:8.2%}{p95:7.2%}{figures[:, 3].mean():8.3g}{bench_s:7.0f} s"
+            f"{ratio:6.1f}x{wall_s:5.1f} s",
             flush=True,
         )
     one = stepped_rate("rings=5")

@@ -10,6 +10,7 @@ from aeflab.model.cascade import minimax_scale
 
 _SMOOTH_DEGREE = 8
 _CLEAR_GAP = 5.0  # standard deviations
+_WANDER = 1e-3  # what a steady chip's shape may move by between two measurements
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,17 @@ class Transfer:
         """ln of the transmission less ``baseline``, as a smooth function of the control."""
         values = np.log(self.transmission) - baseline
         return Chebyshev.fit(self.control, values, _SMOOTH_DEGREE, domain=(0, self.range_l), w=1 / self.noise)
+
+
+def shape_change(first: Transfer, second: Transfer) -> float:
+    """The max relative error of one transfer against another, or 0 if noise explains it.
+
+    The levels of the second must be among those of the first.
+    """
+    shared = np.searchsorted(first.control, second.control)
+    ratios = np.log(second.transmission / first.transmission[shared])
+    margins = _CLEAR_GAP * np.hypot(first.noise[shared], second.noise) + _WANDER
+    return float(np.expm1(np.ptp(ratios) / 2)) if (ratios - margins).max() > (ratios + margins).min() else 0.0
 
 
 def from_rounds(range_l: float, control: FloatArray, rounds: FloatArray, groups: IntArray) -> Transfer:

@@ -78,12 +78,16 @@ class Quality(Section):
     """Measured by Verify, on the worst channel."""
     noise: NonNegative
     """The relative standard deviation of Verify's noisiest level."""
+    low_power_error: NonNegative = 0.0
+    """How much the transfer's shape changes at a tenth of the power, where that is clearly not noise."""
     tolerance: Positive
-    limited_by: Literal["design", "noise", "DAC span", "light", "laser step", "hysteresis", "line shape"]
+    limited_by: Literal[
+        "design", "noise", "DAC span", "light", "laser step", "hysteresis", "optical power", "line shape"
+    ]
 
     @property
     def passed(self) -> bool:
-        return self.max_rel_error <= self.tolerance
+        return self.max_rel_error + self.low_power_error <= self.tolerance
 
 
 class Origin(Section):

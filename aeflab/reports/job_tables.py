@@ -30,6 +30,11 @@ _FACTS: list[tuple[str, str, Callable[[Any], str]]] = [
     ("channels", "Probe", _probes),
     ("max_rel_error", "Max relative error, measured", percent),
     ("true_max_rel_error", "Max relative error, true", percent),
+    (
+        "low_power_error",
+        "Added at a tenth of the power",
+        lambda error: percent(error) if error else "nothing measurable",
+    ),
     ("design_error", "Error of the design", percent),
     ("worst_max_rel_error", "Worst error, from the trims", percent),
     ("true_worst_max_rel_error", "Worst error, true", percent),

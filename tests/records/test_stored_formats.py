@@ -21,7 +21,7 @@ CALIBRATION = SAMPLES / "calibration-1.yaml"
 
 def test_a_format_1_calibration_keeps_every_value_and_still_runs(tmp_path):
     stored = yaml.safe_load(CALIBRATION.read_text(encoding="utf-8"))
-    assert load_calibration(CALIBRATION).model_dump(mode="json", exclude_none=True) == stored
+    assert load_calibration(CALIBRATION).model_dump(mode="json", exclude_unset=True) == stored
     outcome = run(Softmax(calibration=CALIBRATION, logits=[1.0, 2.0]), out=tmp_path)
     assert outcome.probabilities == pytest.approx([0.2689, 0.7311], abs=0.003)
 

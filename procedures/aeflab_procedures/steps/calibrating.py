@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from aeflab.analysis.transfer import Transfer
+from aeflab.analysis.transfer import Transfer, shape_change
 from aeflab.errors import ChipError, ToleranceError
 from aeflab.model.design import Family
 from aeflab.records.calibration import Calibration, ChannelSetting, Quality, RingSetting
@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 _SCALE_LEVELS = 33
 _SCALE_BUDGET_S = 10.0
 _VERIFY_BUDGET_S = 30.0
+_DIM_DB, _DIM_BUDGET_S = 10.0, 1.0
 _RETRIES = 2
 _SAME_SCALE = 0.003
 _SLIP_S = 5.0  # a loss of coupling that lasts longer counts as the new coupling
@@ -110,6 +111,19 @@ def verification_transfers(
     return transfers
 
 
+def _low_power_error(session: Session, calibration: Calibration, transfers: list[Transfer]) -> float:
+    """Softmax turns the light down, so rings that the light shifts would not stay where they were calibrated."""
+    bench, control = session.bench, transfers[0].control
+    dim = calibration.changed(power_dbm=max(calibration.power_dbm - _DIM_DB, bench.light.power_span_dbm.low))
+    try:
+        dimmed = measure_transfers(session, dim, control[len(control) // 2 :: 4], _DIM_BUDGET_S)
+    except ChipError as error:
+        log.warning("The transfer could not be checked at %.3g dBm: %s", dim.power_dbm, error)
+        dimmed = transfers
+    bench.light.set_power_dbm(calibration.power_dbm)
+    return max(shape_change(*pair) for pair in zip(transfers, dimmed, strict=True))
+
+
 def _with_confirmed_scale(
     session: Session, calibration: Calibration, transfers: list[Transfer], scaled_at_s: float
 ) -> Calibration:
@@ -140,8 +154,9 @@ def verify(
     """
     session.progress(0.0, "verifying against the exponential")
     transfers = verification_transfers(session, calibration)
-    if scaled_at_s is not None:
-        with session.part(1.0, 1.0):
+    with session.part(1.0, 1.0):
+        low_power_error = _low_power_error(session, calibration, transfers)
+        if scaled_at_s is not None:
             calibration = _with_confirmed_scale(session, calibration, transfers, scaled_at_s)
     errors = [transfer.max_rel_error for transfer in transfers]
     noise, design_error = max(float(t.noise.max()) for t in transfers), calibration.design_error or 0.0
@@ -152,12 +167,14 @@ def verify(
         "noise": 2 * noise,
         "laser step": step_error,
         "hysteresis": 2 * max(float(np.max(t.hysteresis)) for t in transfers),
+        "optical power": low_power_error,
         "line shape": max(errors) - design_error - 3 * noise - step_error - _TOLERANCE_MARGIN / 2,
     }
     quality = Quality.model_validate(
         {
             "max_rel_error": max(errors),
             "noise": noise,
+            "low_power_error": low_power_error,
             "tolerance": tolerance or _TOLERANCE_FACTOR * design_error + allowance,
             "limited_by": max(causes, key=causes.__getitem__),
         }
@@ -195,10 +212,12 @@ def require_passed(calibration: Calibration) -> None:
             "noise": "Use more light or a shorter range, and steady the fibres and the stage",
             "laser step": "Use lasers with a finer step",
             "hysteresis": "The output depends on which way the electrodes last moved; use a smaller swing",
+            "optical power": "The light itself shifts the rings; lower laser_max_dbm in the bench file",
             "line shape": "Look for split or distorted lines with 'aeflab sweep', and lower the optical power",
         }[quality.limited_by]
+        dim = f", with {quality.low_power_error:.2%} more at low power" if quality.low_power_error else ""
         raise ToleranceError(
-            f"the calibration misses its tolerance: its max relative error is {quality.max_rel_error:.2%}, and "
+            f"the calibration misses its tolerance: its max relative error is {quality.max_rel_error:.2%}{dim}, and "
             f"{quality.tolerance:.2%} is allowed. It is limited by the {quality.limited_by}. {advice}, "
             "or calibrate with a larger tolerance."
         )

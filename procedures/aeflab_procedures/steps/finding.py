@@ -60,9 +60,10 @@ class RingFinder:
             )
             scan = self._scan(shifts_nm, np.linspace(*ends_nm, count))
             self._require_response(scan)
-            if np.argmax(scan.signal) in (0, count - 1):
+            if (top := int(np.argmax(scan.signal))) in (0, count - 1):
                 return self._peak_nm(scan)
-            centre_nm = self._peak_nm(scan, brightest=3)
+            # A point on each side keeps the estimate between them, even if other rings on the bus skew the line.
+            centre_nm = self._peak_nm(_Scan(scan.shifts_nm[top - 1 : top + 2], scan.signal[top - 1 : top + 2]))
         return self._close_in_nm(shifts_nm, centre_nm)
 
     def _close_in_nm(self, shifts_nm: FloatArray, centre_nm: float) -> float:
@@ -112,8 +113,8 @@ class RingFinder:
         self._light_w = light_w
         self._averaging_s = averaging_for_s(bench, light_w / (3e3 if self._monitored else 60), LONGEST_AVERAGING_S)
 
-    def _peak_nm(self, scan: _Scan, brightest: int = _MOST_POINTS + 1) -> float:
-        order = np.argsort(-scan.signal)[: min(brightest, int(np.count_nonzero(scan.signal)))]
+    def _peak_nm(self, scan: _Scan) -> float:
+        order = np.argsort(-scan.signal)[: np.count_nonzero(scan.signal)]
         if not len(order):
             raise ChipError(
                 f"ring {self._ring + 1}: no light comes out of it ({format_power(max(self._light_w, 0.0))} at the "
@@ -127,7 +128,10 @@ class RingFinder:
         chip, top = self._session.chip, scan.signal.max()
         # A ring that moved by many linewidths cannot be near the probe at both ends of the scan.
         far = np.ptp(scan.shifts_nm) > 30 * chip.half_width_nm
-        if top > 0 and (top < 1.1 * scan.signal.min() or (far and self._monitored and scan.signal.min() > 0.02)):
+        always_near = far and self._monitored and scan.signal.min() > 0.02
+        # On a shared bus that light may be another column's, and this ring's line then stands out from it.
+        least_contrast = (1.5 if chip.topology == "wdm" else math.inf) if always_near else 1.1
+        if top > 0 and top < least_contrast * scan.signal.min():
             raise ChipError(
                 f"ring {self._ring + 1}: its heater ({chip.rings[self._ring].heater}) does not move it. The heater is "
                 "dead, limited to too little power, or wired to another ring. Run 'aeflab doctor --wiring'."

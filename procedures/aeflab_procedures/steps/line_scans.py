@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 _WIDEST_SCAN = 8.0  # half-widths each way; only a source with a very wide span is cut short by this
 _LEAST_CONTRAST = 0.03
 _WORST_MISFIT = 0.15
+_WORST_SKEWED_MISFIT = 1.0
+_INTERFERENCE = " On a WDM chip, light from other columns can also interfere with a ring's own, and cancel its flank."
 
 
 def lines_of(calibration: Calibration) -> list[Line]:
@@ -92,7 +94,7 @@ def _scan_column(
     if held_w < 30 * floor_w(chip, 0.01):
         raise ChipError(
             f"no light on channel {channel + 1}: the output is {format_power(max(held_w, 0.0))}. Check the fibre "
-            "coupling; if that is good, the rings are off the probe, so align them again."
+            "coupling; if that is good, the rings are off the probe, so align them again." + _other_cause(calibration)
         )
     full_scale_w = 4 * held_w
     averaging_s = averaging_for_s(bench, 5e-5 * held_w, 0.1, full_scale_w)
@@ -135,9 +137,20 @@ def _fit(
     start = (line.centre_v, line.half_widths_per_v) if line else nominal
     finesse = line.finesse if line else chip.fsr_nm / (2 * chip.half_width_nm)
     fit = fit_line(volts, output_w, finesse, noise_w, start=start, free_width=free_width)
-    if not fit.misfit < _WORST_MISFIT or not 0.02 < fit.steepness / nominal[1] < 50:
+    if not fit.misfit < _allowed_misfit(calibration) or not 0.02 < fit.steepness / nominal[1] < 50:
         raise ChipError(
             f"ring {ring + 1}: the scan of its electrode does not look like a resonance (misfit {fit.misfit:.0%}). "
             "Check that the light is steady, run 'aeflab doctor --wiring', and look at the line with 'aeflab sweep'."
+            + _other_cause(calibration)
         )
     return fit
+
+
+def _allowed_misfit(calibration: Calibration) -> float:
+    """Interference skews a WDM ring's line. Verify judges what that costs, and so whether later scans may be skewed."""
+    sound = calibration.quality is not None and calibration.quality.limited_by != "line shape"
+    return _WORST_SKEWED_MISFIT if calibration.topology == "wdm" and not sound else _WORST_MISFIT
+
+
+def _other_cause(calibration: Calibration) -> str:
+    return _INTERFERENCE if calibration.topology == "wdm" else ""

@@ -26,7 +26,7 @@ def test_without_qt_a_procedure_runs_and_the_gui_says_what_to_install(tmp_path):
     assert "Traceback" not in done.stderr
 
 
-@pytest.mark.skipif(sys.platform != "linux" or not importlib.util.find_spec("qtpy"), reason="needs Qt on Linux")
+@pytest.mark.skipif(sys.platform != "linux" or not importlib.util.find_spec("PySide6"), reason="needs Qt on Linux")
 def test_without_a_display_the_gui_says_so_where_qt_would_abort(cli, monkeypatch):
     for name in ("QT_QPA_PLATFORM", "DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.interpolate import pade
 
 from aeflab.model.latency import screen_latency
 from aeflab.model.loop import PAPER_CASES, stability_map, step_response
@@ -59,7 +58,8 @@ def test_a_delayed_integrator_has_its_textbook_margins():
 
 @given(st.floats(0, 3), st.floats(0.05, 4), st.floats(0.05, 1.2))
 def test_stability_agrees_with_the_poles_of_a_pade_model(kp, ki, delay):
-    top, bottom = pade([(-1) ** k / math.factorial(k) for k in range(13)], 6)
+    terms = {k: math.comb(6, k) / math.perm(12, k) for k in range(6, -1, -1)}
+    top, bottom = (np.poly1d([sign**k * term for k, term in terms.items()]) for sign in (-1, 1))
     # In z = s x delay, so that one approximant of exp(-z) serves every delay.
     poles = (np.poly1d([1, delay, 0]) * bottom + np.poly1d([1.25 * kp * delay, 1.25 * ki * delay**2]) * top).roots
     assert is_stable(kp, ki, delay, 1.25) == (poles.real.max() < 0)

@@ -23,7 +23,6 @@ class TransferView(View):
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self.measured_at: OperatingPoint | None = None
         self.transfers: list[Transfer | None] = []
         self._places: list[Place] = []
         self._control: tuple[float, ...] = ()
@@ -73,13 +72,13 @@ class TransferView(View):
     def _show_bench(self, info: BenchInfo | None) -> None:
         # Opening a tab must not move a real chip's electrodes.
         self.follow.setChecked(info is not None and info.virtual)
-        self.channel, self.transfers, self._places, self.measured_at = 0, [], [], None
+        self.channel, self.transfers, self._places = 0, [], []
         self.verdict.setText("")
         for plot in (self.curve, self.error, self.lines):
             plot.clear_data(_EMPTY if plot is self.curve else "")
 
     def _show_transfers(self, point: OperatingPoint, transfers: list[Transfer | None], problem: str) -> None:
-        self.measured_at, self.transfers = point, transfers
+        self.transfers = transfers
         found = {channel: transfer for channel, transfer in enumerate(transfers) if transfer is not None}
         names = {channel: f"channel {channel + 1}" if len(transfers) > 1 else "measured" for channel in found}
         quality = self.controller.calibration.quality if self.controller.calibration else None

@@ -43,10 +43,6 @@ class Timeline:
         if time_s < math.inf:
             heapq.heappush(self._events, (time_s, next(self._order), action))
 
-    @property
-    def next_event_s(self) -> float:
-        return self._events[0][0] if self._events else math.inf
-
     def run_until(self, time_s: float) -> None:
         events = self._events
         while events and events[0][0] <= time_s:

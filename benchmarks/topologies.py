@@ -35,15 +35,16 @@ def rows_a_second(calibration, rows, bench=None):
     return result, (len(times_s) - 1) / (times_s[-1] - times_s[0])
 
 
-def stepped_rate(options):
-    """On the same rack with no trigger cables."""
+def stepped_s(options):
+    """On the same rack with no trigger cables: bench seconds for a row, and for a whole run from a cold bench."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "stepped.yaml"
         text = dump_bench(load_bench(f"sim:high-q,{options}")).replace(
             "triggers_meters: true", "triggers_meters: false"
         )
         path.write_text(text, encoding="utf-8")
-        return rows_a_second(calibrate(f"high-q,{options}")[1], 30, path)[1]
+        result, rate = rows_a_second(calibrate(f"high-q,{options}")[1], 200, path)
+        return np.array([1 / rate, result["bench_seconds"]])
 
 
 def main():
@@ -71,10 +72,12 @@ def main():
             f"{ratio:6.1f}x{wall_s:5.1f} s",
             flush=True,
         )
-    one = stepped_rate("rings=5")
-    for topology in ("wdm", "splitter"):
-        rate = stepped_rate(f"rings=5,channels=8,topology={topology}")
-        print(f"Stepped readings: 8 {topology} channels need {one / rate:.2f} of one channel's time (target 0.33).")
+    print("stepped readings, 8 channels over 1: bench time for the rows (target 0.33), and with the warm-up")
+    for meter in ("keysight-n774x", "thorlabs-pm"):
+        one = stepped_s(f"rings=5,meter={meter}")
+        for topology in ("wdm", "splitter"):
+            rows, whole = stepped_s(f"rings=5,meter={meter},channels=8,topology={topology}") / one
+            print(f"{meter:16}{topology:10}{rows:6.2f}{whole:6.2f}", flush=True)
 
 
 if __name__ == "__main__":

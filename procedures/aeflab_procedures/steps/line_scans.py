@@ -8,6 +8,7 @@ import numpy as np
 from aeflab.analysis.drive import Cascade
 from aeflab.analysis.lines import LineFit, fit_line
 from aeflab.arrays import FloatArray
+from aeflab.bench.config import ChipConfig
 from aeflab.bench.roles import Span
 from aeflab.errors import ChipError
 from aeflab.records.calibration import Calibration, Line
@@ -66,14 +67,14 @@ def scan_lines(
     fits: dict[int, LineFit] = {}
     scans: dict[int, FloatArray] = {}
     session.bench.light.set_power_dbm(calibration.power_dbm)
-    for channel, column in enumerate(session.chip.columns):
+    for channels in _scanned_together(session.chip):
         try:
-            found = _scan_column(session, calibration, channel, points, free_width)
+            found = _scan_columns(session, calibration, channels, points, free_width)
         except ChipError as error:
             log.warning("Scanning again: %s", error)
             session.bench.check()
-            found = _scan_column(session, calibration, channel, points, free_width)
-        for ring, (fit, scan) in zip(column, found, strict=True):
+            found = _scan_columns(session, calibration, channels, points, free_width)
+        for ring, (fit, scan) in found.items():
             fits[ring], scans[ring] = fit, scan
     session.bench.light.on()
     if keep:
@@ -82,30 +83,42 @@ def scan_lines(
     return [fits[ring] for ring in sorted(fits)]
 
 
-def _scan_column(
-    session: Session, calibration: Calibration, channel: int, points: int, free_width: bool
-) -> list[tuple[LineFit, FloatArray]]:
-    bench, chip, column = session.bench, session.chip, session.chip.column(channel)
-    port = [output_labels(chip)[channel]]
+def _scanned_together(chip: ChipConfig) -> list[range]:
+    """Separate cascades can all move at once. A WDM column leaks into the next, which so stays still and dark."""
+    count, rounds = len(chip.columns), 2 if chip.topology == "wdm" else 1
+    return [range(first, count, rounds) for first in range(min(rounds, count))]
+
+
+def _scan_columns(
+    session: Session, calibration: Calibration, channels: range, points: int, free_width: bool
+) -> dict[int, tuple[LineFit, FloatArray]]:
+    """Each ring's fit, and its (voltages, readings). The columns go through their stages in step."""
+    bench, chip = session.bench, session.chip
+    ports = [output_labels(chip)[channel] for channel in channels]
+    places = {
+        ring: (stage, port) for port, channel in enumerate(channels) for stage, ring in enumerate(chip.column(channel))
+    }
     held_v = calibration.electrodes_v(calibration.range_l or 0.0)
-    bench.light.on([channel])
+    bench.light.on(channels)
     bench.electrodes.set(held_v)
-    held_w = float(bench.read_w(port, averaging_s=0.01)[0])
-    if held_w < 30 * floor_w(chip, 0.01):
+    held_w = bench.read_w(ports, averaging_s=0.01)
+    if (least_w := float(held_w.min())) < 30 * floor_w(chip, 0.01):
         raise ChipError(
-            f"no light on channel {channel + 1}: the output is {format_power(max(held_w, 0.0))}. Check the fibre "
-            "coupling; if that is good, the rings are off the probe, so align them again." + _other_cause(calibration)
+            f"no light on channel {channels[int(np.argmin(held_w))] + 1}: the output is "
+            f"{format_power(max(least_w, 0.0))}. Check the fibre coupling; if that is good, the rings are off the "
+            "probe, so align them again." + _other_cause(calibration)
         )
-    full_scale_w = 4 * held_w
-    averaging_s = averaging_for_s(bench, 5e-5 * held_w, 0.1, full_scale_w)
-    levels_v = np.tile(held_v, (len(column), points, 1))
-    for stage, ring in enumerate(column):
+    full_scale_w = 4 * float(held_w.max())
+    averaging_s = averaging_for_s(bench, 5e-5 * least_w, 0.1, full_scale_w)
+    levels_v = np.tile(held_v, (1 + max(stage for stage, _ in places.values()), points, 1))
+    for ring, (stage, _) in places.items():
         levels_v[stage, :, ring] = _round_trip_v(held_v[ring], scan_span_v(session), points)
-    readings_w = bench.scan(levels_v.reshape(-1, len(held_v)), port, averaging_s=averaging_s, full_scale_w=full_scale_w)
+    path_v = levels_v.reshape(-1, len(held_v))
+    readings_w = bench.scan(path_v, ports, averaging_s=averaging_s, full_scale_w=full_scale_w)
     bench.electrodes.set(held_v)
-    noise_w = floor_w(chip, averaging_s, full_scale_w)
-    scans = [np.array([levels_v[s, :, ring], readings_w.reshape(-1, points)[s]]) for s, ring in enumerate(column)]
-    return [(_fit(session, calibration, r, s, noise_w, free_width), s) for r, s in zip(column, scans, strict=True)]
+    noise_w, readings_w = floor_w(chip, averaging_s, full_scale_w), readings_w.reshape(-1, points, len(ports))
+    scans = {ring: np.array([levels_v[s, :, ring], readings_w[s, :, port]]) for ring, (s, port) in places.items()}
+    return {ring: (_fit(session, calibration, ring, scan, noise_w, free_width), scan) for ring, scan in scans.items()}
 
 
 def scan_span_v(session: Session) -> Span:

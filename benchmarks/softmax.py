@@ -30,11 +30,11 @@ def ideal_p95(rings, family, range_l, tail):
 
 def growth(calibration):
     """The emulators' bounded caches are full after a few hundred rows."""
-    (few_s, few_mb), (many_s, many_mb) = (cost(calibration, rows) for rows in (500, 5000))
-    rows_mb = attention_rows(4500).size * 8 / 1e6
-    print(f"500 rows: {few_s:.1f} s, {few_mb:.1f} MB. 5000 rows: {many_s:.1f} s, {many_mb:.1f} MB.")
-    print(f"Time grew {many_s / few_s:.1f} times (target 10), memory by {many_mb - few_mb:.2f} MB ", end="")
-    print(f"(the added rows are {rows_mb:.2f} MB).")
+    few, many = (cost(calibration, rows) for rows in (500, 5000))
+    for rows, figures in ((500, few), (5000, many)):
+        print("{} rows: {:.1f} s, {:.1f} MB held while they run, {:.1f} MB at the peak.".format(rows, *figures))
+    print(f"Time grew {many[0] / few[0]:.1f} times (target 10), and the peak by {many[2] - few[2]:.2f} MB ", end="")
+    print(f"(the added rows are {attention_rows(4500).nbytes / 1e6:.2f} MB).")
 
 
 def cost(calibration, rows):
@@ -48,8 +48,9 @@ def cost(calibration, rows):
             held["mb"] = max(held.get("mb", 0), tracemalloc.get_traced_memory()[0] / 1e6)
 
     softmax(calibration, rows, on_event=note)
+    peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    return wall_s, held["mb"] - logits_mb
+    return wall_s, held["mb"] - logits_mb, peak_mb - logits_mb
 
 
 def main():

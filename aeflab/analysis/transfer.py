@@ -44,13 +44,13 @@ class Transfer:
 
 
 def shape_change(first: Transfer, second: Transfer) -> float:
-    """The max relative error of one transfer against another, or 0 if noise explains it.
+    """The max relative error of one transfer against another, or 0 if noise or hysteresis explains it.
 
-    The levels of the second must be among those of the first.
+    The levels of the second must be among those of the first. Fewer levels make another hysteresis loop.
     """
     shared = np.searchsorted(first.control, second.control)
     ratios = np.log(second.transmission / first.transmission[shared])
-    margins = _CLEAR_GAP * np.hypot(first.noise[shared], second.noise) + _WANDER
+    margins = _CLEAR_GAP * np.hypot(first.noise[shared], second.noise) + _WANDER + np.max(first.hysteresis)
     return float(np.expm1(np.ptp(ratios) / 2)) if (ratios - margins).max() > (ratios + margins).min() else 0.0
 
 

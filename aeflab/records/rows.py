@@ -43,6 +43,29 @@ class RowFile:
         self._file.close()
 
 
+class SavedRows:
+    """The rows that ``save_rows`` wrote, read one at a time, so that a long run holds none of them."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("rb")
+        np.lib.format.read_magic(self._file)
+        shape = np.lib.format.read_array_header_1_0(self._file)[0]
+        self._start, self._count, self._row_bytes = self._file.tell(), math.prod(shape[:-1]), shape[-1] * _TYPE.itemsize
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> FloatArray:
+        self._file.seek(self._start + range(self._count)[index] * self._row_bytes)
+        return np.frombuffer(self._file.read(self._row_bytes), _TYPE)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+
 def load_rows(path: Path) -> FloatArray:
     """An array that a run saved, as rows by keys, mapped and not read whole."""
     try:
@@ -55,5 +78,5 @@ def load_rows(path: Path) -> FloatArray:
 def save_rows(path: Path, rows: FloatArray) -> None:
     draft = path.with_suffix(".part")
     with draft.open("wb") as file:
-        np.save(file, rows, allow_pickle=False)
+        np.save(file, np.ascontiguousarray(rows, _TYPE), allow_pickle=False)
     draft.replace(path)

@@ -6,11 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from aeflab.arrays import FloatArray
 from aeflab.bench.config import BenchConfig
 from aeflab.errors import InputError
 from aeflab.model.mapping import Tail, check_logits, exact_softmax
 from aeflab.records.logits import read_shaped_logits
-from aeflab.records.rows import RowFile, load_rows, save_rows
+from aeflab.records.rows import RowFile, SavedRows, load_rows, save_rows
 from aeflab.records.runs import LOGITS, PROBABILITIES, open_run
 from aeflab_procedures import parameters
 from aeflab_procedures.base import CalibratedProcedure
@@ -61,12 +62,13 @@ class Softmax(CalibratedProcedure):
 
     def measure(self, session: Session) -> None:
         assert session.run is not None
-        folder, logits = session.run.path, self._logits
-        save_rows(folder / LOGITS, logits.reshape(self._shape))
+        folder = session.run.path
+        save_rows(folder / LOGITS, self._logits.reshape(self._shape))
         session.checkpoint(self._start)
-        tally = Tally(len(logits))
-        with RowFile(folder / PROBABILITIES, self._shape) as output:
+        tally = Tally(len(self._logits))
+        with SavedRows(folder / LOGITS) as logits, RowFile(folder / PROBABILITIES, self._shape) as output:
             first = self._carry_over(output, tally)
+            del self._logits
             session.record(probabilities=folder / PROBABILITIES, rows=len(logits), **tally.result(first))
             with session.part(0.0, 0.15):
                 tracker = Tracker(session, restore(session, self._start))
@@ -76,15 +78,16 @@ class Softmax(CalibratedProcedure):
                         output.flush()
                         tally.confirm(item, session)
                     else:
-                        output.write(item[0], item[1].probabilities)
-                        self._report(session, tally, *item)
+                        index, row = item
+                        output.write(index, row.probabilities)
+                        self._report(session, tally, index, row, exact_softmax(logits[index]))
+                        session.progress(0.15 + 0.85 * (index + 1) / len(logits), "running the rows")
             finally:
                 session.run.result.update(tally.result(tally.confirmed), trims=tracker.trims)
         session.checkpoint(tracker.calibration)
         tally.require_settled()
 
-    def _report(self, session: Session, tally: Tally, index: int, row: Row) -> None:
-        exact = exact_softmax(self._logits[index])
+    def _report(self, session: Session, tally: Tally, index: int, row: Row, exact: FloatArray) -> None:
         errors = [float(np.abs(found - exact).max()) for found in (row.probabilities, row.open_loop)]
         tally.add(index, errors[0], errors[1], row.ending)
         values = (index + 1, len(row.sums), row.settled, row.sums[-1], row.powers_dbm[-1], *errors)
@@ -92,7 +95,6 @@ class Softmax(CalibratedProcedure):
         if index < _ROWS_TRACED:
             session.trace(f"loop-{index + 1}", sum=np.array(row.sums), power_dbm=np.array(row.powers_dbm))
         session.emit("row", (index, row))
-        session.progress(0.15 + 0.85 * (index + 1) / len(self._logits), "running the rows")
 
     def _carry_over(self, output: RowFile, tally: Tally) -> int:
         """Copy the rows that an earlier run confirmed, up to the first that did not settle."""

@@ -40,6 +40,12 @@ def test_rings_that_the_light_shifts_fail_though_they_are_exact_at_full_power(tm
     assert 0.4 * dark_error < calibration.quality.low_power_error < dark_error
 
 
+def test_hysteresis_is_not_taken_for_a_shift_with_the_light(tmp_path):
+    with open_bench("sim:high-q,seed=1,hysteresis_fraction=0.02") as bench, pytest.raises(ToleranceError) as failure:
+        run(Calibrate(), bench, out=tmp_path)
+    assert load_calibration(failure.value.run).quality.low_power_error == 0
+
+
 @pytest.mark.parametrize("seed", [1, 5])
 def test_columns_whose_light_interferes_are_aligned(tmp_path, seed):
     with open_bench(f"sim:high-q,rings=2,channels=8,topology=wdm,interference=yes,seed={seed}") as bench:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from aeflab.arrays import FloatArray
 from aeflab.errors import ChipError, ToleranceError
 from aeflab.model.mapping import Tail
+from aeflab.records.rows import SavedRows
 from aeflab_procedures.control import LoopSettings
 from aeflab_procedures.session import Session
 from aeflab_procedures.steps.closed_loop import Row, RowLoop
@@ -29,7 +30,7 @@ _ADVICE = {
 
 
 def checked_rows(
-    session: Session, tracker: Tracker, logits: FloatArray, first: int, tail: Tail, settings: LoopSettings
+    session: Session, tracker: Tracker, logits: FloatArray | SavedRows, first: int, tail: Tail, settings: LoopSettings
 ) -> Iterator[tuple[int, Row] | int]:
     """Yield each (index, row) as it is measured, and now and then the number of rows that a check has confirmed.
 

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aeflab.arrays import FloatArray, IntArray
+from aeflab.arrays import FloatArray, IntArray, RealArray
 from aeflab.errors import InputError
 from aeflab.model import checks
 
@@ -14,6 +14,11 @@ Tail = Literal["drop", "clamp"]
 
 def check_logits(logits: ArrayLike) -> FloatArray:
     """One row or many as a float64 array of rows by keys. ``-inf`` masks a key. Messages count from 1."""
+    return check_logits_as_given(logits).astype(np.float64, copy=False)
+
+
+def check_logits_as_given(logits: ArrayLike) -> RealArray:
+    """The same rows in their own number type, so that a large array is not copied to widen it."""
     rows = _as_real_array(logits)
     if rows.size == 0:
         raise InputError("the logits are empty. Give at least one row with at least one value.")
@@ -76,11 +81,11 @@ def row_errors(probabilities: ArrayLike, logits: ArrayLike) -> FloatArray:
     return np.asarray(np.abs(found - exact).max(axis=1))
 
 
-def _as_real_array(logits: ArrayLike) -> FloatArray:
+def _as_real_array(logits: ArrayLike) -> RealArray:
     try:
         values = np.asarray(logits)
     except ValueError as error:
         raise InputError("the rows of logits differ in length. Pad the short ones with -inf.") from error
     if values.dtype.kind not in "fiu":
         raise InputError(f"the logits are of type {values.dtype}. Give real numbers.")
-    return values.astype(np.float64, copy=False)
+    return values if np.can_cast(values.dtype, np.float64) else values.astype(np.float64)

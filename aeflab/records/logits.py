@@ -4,17 +4,19 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from aeflab.arrays import FloatArray
+from aeflab.arrays import FloatArray, RealArray
 from aeflab.errors import InputError
-from aeflab.model.mapping import check_logits
+from aeflab.model.mapping import check_logits_as_given
 from aeflab.records.cells import COMMENT_MARKS, DecimalMark, Dialect, find_dialect, is_remark, quote, why_no_number
 from aeflab.records.numpy_files import NPY_START, ZIP_START, read_arrays
 from aeflab.records.text import check_file, read_start, read_text
+
+_Rows = TypeVar("_Rows", bound=RealArray)
 
 MAX_VALUES = 50_000_000
 MAX_BINARY_BYTES = 512 * 2**20
@@ -52,16 +54,16 @@ def read_logits(path: str | Path, *, array: str | None = None, decimal: DecimalM
     whose numbers leave it in doubt.
     """
     logits = read_shaped_logits(Path(path), array=array, decimal=decimal)
-    return logits.reshape(-1, logits.shape[-1])
+    return logits.reshape(-1, logits.shape[-1]).astype(np.float64, copy=False)
 
 
-def read_shaped_logits(path: Path, *, array: str | None = None, decimal: DecimalMark | None = None) -> FloatArray:
-    """The same, but an array keeps its shape."""
+def read_shaped_logits(path: Path, *, array: str | None = None, decimal: DecimalMark | None = None) -> RealArray:
+    """The same, but an array keeps its shape and its number type."""
     check_file(path, MAX_BINARY_BYTES)
     start = read_start(path, 8)
     if start.startswith((NPY_START, ZIP_START)):
         arrays = read_arrays(path, MAX_VALUES, zipped=start.startswith(ZIP_START))
-        return _checked(_as_floats(_choose(arrays, array, path), path), str(path))
+        return _checked(_as_reals(_choose(arrays, array, path), path), str(path))
     if path.suffix.lower() in (".npy", ".npz"):
         raise InputError(f"{path}: despite its name this is no NumPy file, or it is cut off. Save it with numpy.save.")
     return _from_text(read_text(path, MAX_TEXT_BYTES), str(path), decimal, typed=False)
@@ -74,9 +76,9 @@ def parse_logits(text: str, *, decimal: DecimalMark | None = None) -> FloatArray
     return _from_text(re.sub(r"\r\n?", "\n", text).replace("\ufeff", ""), "the logits", decimal, typed=True)
 
 
-def _checked(rows: FloatArray, source: str) -> FloatArray:
+def _checked(rows: _Rows, source: str) -> _Rows:
     try:
-        check_logits(rows.reshape(-1, rows.shape[-1]))
+        check_logits_as_given(rows.reshape(-1, rows.shape[-1]))
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return rows
@@ -102,12 +104,12 @@ def _choose(arrays: dict[str, NDArray[Any]], name: str | None, path: Path) -> ND
     return arrays[found[0]]
 
 
-def _as_floats(array: NDArray[Any], path: Path) -> FloatArray:
+def _as_reals(array: NDArray[Any], path: Path) -> RealArray:
     if array.dtype.kind not in "fiu":
         raise InputError(f"{path}: it holds values of type {array.dtype}. Save a plain array of real numbers.")
     if array.size == 0:
         raise InputError(f"{path}: the array is empty (shape {array.shape}). Save at least one logit.")
-    return np.ascontiguousarray(array, dtype=np.float64)
+    return np.ascontiguousarray(array)
 
 
 def _from_text(text: str, source: str, decimal: DecimalMark | None, *, typed: bool) -> FloatArray:

@@ -3,15 +3,15 @@
 import math
 import os
 from pathlib import Path
-from typing import Self
+from typing import IO, Self
 
 import numpy as np
 
-from aeflab.arrays import FloatArray
+from aeflab.arrays import FloatArray, RealArray
 from aeflab.errors import InputError
 
 _TYPE = np.dtype("<f8")
-_BLOCK_VALUES = 100_000
+_BLOCK_VALUES = 32_768
 
 
 class RowFile:
@@ -21,7 +21,7 @@ class RowFile:
         self._width = shape[-1]
         draft = path.with_suffix(".part")
         with draft.open("wb") as file:
-            np.lib.format.write_array_header_1_0(file, {"descr": _TYPE.str, "fortran_order": False, "shape": shape})
+            _write_header(file, shape)
             self._start = file.tell()
             for left in range(math.prod(shape), 0, -_BLOCK_VALUES):
                 file.write(np.full(min(left, _BLOCK_VALUES), np.nan, _TYPE).tobytes())
@@ -75,8 +75,15 @@ def load_rows(path: Path) -> FloatArray:
     return rows.reshape(-1, rows.shape[-1])
 
 
-def save_rows(path: Path, rows: FloatArray) -> None:
+def save_rows(path: Path, rows: RealArray) -> None:
+    """As float64, widened a block at a time."""
     draft = path.with_suffix(".part")
     with draft.open("wb") as file:
-        np.save(file, np.ascontiguousarray(rows, _TYPE), allow_pickle=False)
+        _write_header(file, rows.shape)
+        for start in range(0, rows.size, _BLOCK_VALUES):
+            file.write(rows.flat[start : start + _BLOCK_VALUES].astype(_TYPE).tobytes())
     draft.replace(path)
+
+
+def _write_header(file: IO[bytes], shape: tuple[int, ...]) -> None:
+    np.lib.format.write_array_header_1_0(file, {"descr": _TYPE.str, "fortran_order": False, "shape": shape})

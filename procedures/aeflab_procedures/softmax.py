@@ -9,7 +9,7 @@ import numpy as np
 from aeflab.arrays import FloatArray
 from aeflab.bench.config import BenchConfig
 from aeflab.errors import InputError
-from aeflab.model.mapping import Tail, check_logits, exact_softmax
+from aeflab.model.mapping import Tail, check_logits_as_given, exact_softmax
 from aeflab.records.logits import read_shaped_logits
 from aeflab.records.rows import RowFile, SavedRows, load_rows, save_rows
 from aeflab.records.runs import LOGITS, PROBABILITIES, open_run
@@ -48,7 +48,7 @@ class Softmax(CalibratedProcedure):
     def prepare(self, config: BenchConfig) -> None:
         if (given := self.given("logits")) is None and not self.logits:
             raise InputError("Softmax needs logits. Give a .npy, .npz or CSV file, or an array.")
-        logits = read_shaped_logits(Path(self.logits)) if given is None else check_logits(given)
+        logits = read_shaped_logits(Path(self.logits)) if given is None else check_logits_as_given(given)
         rows = logits.reshape(-1, logits.shape[-1])
         if self.rows > len(rows):
             log.warning("%d rows were asked for, and there are only %d.", self.rows, len(rows))

@@ -107,6 +107,16 @@ def test_light_that_is_lost_for_good_stops_the_run_and_keeps_the_rows_so_far(aef
     assert np.isnan(saved[4:]).all()
 
 
+@pytest.mark.parametrize("number_type", ["<f2", ">f4", "i1", np.longdouble])
+@pytest.mark.parametrize("saved", [False, True])
+def test_the_number_type_of_the_logits_does_not_change_the_result(tmp_path, number_type, saved):
+    rows = np.array([[127.0, 125, -128], [-3, 0, 2]])
+    logits = np.asfortranarray(rows.astype(number_type))
+    np.save(tmp_path / "rows.npy", logits)
+    found = through_the_chip(tmp_path / "rows.npy" if saved else logits)
+    assert np.array_equal(found.probabilities, through_the_chip(rows).probabilities)
+
+
 def test_a_stopped_softmax_goes_on_from_its_last_confirmed_row(aeflab_bench):
     def on_event(topic, record):
         if topic == "row" and record[0] == 40:

@@ -3,11 +3,12 @@
 import tracemalloc
 
 import numpy as np
-from _jobs import attention_rows, calibrate, softmax
+from _jobs import attention_rows, calibrate, softmax, timed
 
 from aeflab.model.cascade import log_transmission
 from aeflab.model.design import design_cascade
 from aeflab.model.mapping import control_levels, row_errors
+from aeflab_procedures import Softmax
 
 ROWS = 200
 CASES = [
@@ -39,7 +40,7 @@ def growth(calibration):
 
 def cost(calibration, rows):
     wall_s = softmax(calibration, rows)["wall_s"]
-    logits_mb = attention_rows(rows).nbytes / 1e6  # the caller's own copy
+    logits = attention_rows(rows)  # the caller's own copy, which is not counted
     tracemalloc.start()
     held = {}
 
@@ -47,10 +48,10 @@ def cost(calibration, rows):
         if topic == "row":
             held["mb"] = max(held.get("mb", 0), tracemalloc.get_traced_memory()[0] / 1e6)
 
-    softmax(calibration, rows, on_event=note)
+    timed(Softmax(calibration=calibration, logits=logits), None, note)
     peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    return wall_s, held["mb"] - logits_mb, peak_mb - logits_mb
+    return wall_s, held["mb"], peak_mb
 
 
 def main():

@@ -101,6 +101,7 @@ def _run(
     procedure.check_parameters()
     procedure.refresh_parameters()
     if ours:
+        _require_work(procedure)
         procedure.prepare(config)
     with contextlib.ExitStack() as stack:
         opened = bench if isinstance(bench, Bench) else stack.enter_context(connect_bench(config, None, record))
@@ -117,6 +118,14 @@ def _run(
                 _steps(procedure, opened, folder, listener, whole=worker_stop is None)
         opened.hold(hold)
     return Outcome(folder.path, folder.summary)
+
+
+def _require_work(procedure: BenchProcedure) -> None:
+    names = ("measure", "execute")
+    if all(getattr(getattr(procedure, name), "__func__", None) is getattr(BenchProcedure, name) for name in names):
+        raise InputError(
+            f"{type(procedure).__name__} has no method measure(self, session). Write it, or check its name."
+        )
 
 
 def _steps(procedure: Procedure, bench: Bench, folder: runs.RunWriter, listener: Emit, *, whole: bool) -> None:

@@ -252,3 +252,21 @@ def test_a_stock_window_runs_a_procedure_and_its_widgets_keep_every_digit(tmp_pa
     with qtbot.waitSignal(window.manager.finished, timeout=30_000):
         window.queue()
     assert only_run(tmp_path).result["channels"][0]["probe_nm"] == 1551.1234
+
+
+def test_a_procedure_with_nothing_to_run_is_refused_before_its_run_starts(tmp_path):
+    class Misspelt(BenchProcedure):
+        def meassure(self, session):
+            session.bench.light.on()
+
+    with pytest.raises(InputError, match="Misspelt has no method measure"):
+        run(Misspelt(), CHIP, out=tmp_path / "runs")
+    assert not (tmp_path / "runs").exists()
+
+
+def test_a_procedure_may_write_execute_in_place_of_measure(tmp_path):
+    class Direct(BenchProcedure):
+        def execute(self):
+            self.session.record(answer=42)
+
+    assert run(Direct(), CHIP, out=tmp_path).result["answer"] == 42

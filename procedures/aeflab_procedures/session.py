@@ -8,6 +8,7 @@ from typing import Any
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.station import Bench, Sweep
+from aeflab.errors import InputError
 from aeflab.records.calibration import FILE_NAME, Calibration
 from aeflab.records.runs import RunWriter, Trace
 from aeflab_procedures.heating import Heating
@@ -26,7 +27,7 @@ class Session:
         self.bench, self.chip, self.run, self.emit = bench, bench.chip, run, emit
         self.calibration: Calibration | None = None
         self.columns: Collection[str] | None = None
-        """Those of the results table. A recipe that runs inside another procedure may have rows that do not fit it."""
+        """Those of the results table."""
         self._window = (0.0, 1.0)
         self._step = ""
         self._stage_settled = False
@@ -67,10 +68,20 @@ class Session:
             self._window = before
 
     def row(self, values: Mapping[str, float]) -> None:
-        if self.columns is not None and not all(key in self.columns for key in values):
-            return
+        if unknown := self._unknown_columns(values):
+            raise InputError(
+                f"the column '{unknown[0]}' is not in the procedure's DATA_COLUMNS. Add it, or check its name."
+            )
         # pymeasure saves NumPy's own number types as NaN.
         self.emit("results", {TIME: round(self.bench_seconds, 4), **{key: float(v) for key, v in values.items()}})
+
+    def offer_row(self, values: Mapping[str, float]) -> None:
+        """A row from a step that several procedures share. Only those whose table has its columns keep it."""
+        if not self._unknown_columns(values):
+            self.row(values)
+
+    def _unknown_columns(self, values: Mapping[str, float]) -> list[str]:
+        return [key for key in values if self.columns is not None and key not in self.columns]
 
     def record(self, **result: object) -> None:
         """Add to the run's result, on disk at once."""

@@ -270,3 +270,16 @@ def test_a_procedure_may_write_execute_in_place_of_measure(tmp_path):
             self.session.record(answer=42)
 
     assert run(Direct(), CHIP, out=tmp_path).result["answer"] == 42
+
+
+def test_a_row_with_a_misspelt_column_stops_the_run_and_keeps_the_rows_before_it(tmp_path):
+    class Misspelt(BenchProcedure):
+        DATA_COLUMNS: ClassVar = ["Time (s)", "Level"]
+
+        def measure(self, session):
+            session.row({"Level": 1})
+            session.row({"Levle": 2})
+
+    with pytest.raises(InputError, match="'Levle' is not in the procedure's DATA_COLUMNS"):
+        run(Misspelt(), CHIP, out=tmp_path)
+    assert list(only_run(tmp_path).results()["Level"]) == [1]

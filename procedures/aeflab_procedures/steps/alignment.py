@@ -160,7 +160,9 @@ class _Aligner:
         self.heating.shift_to(self.shifts_nm)
         self.heating.settle((2 if len(self.chip.columns) > 1 else 1) * self.chip.half_width_nm)
         move_nm = float(self.shifts_nm[ring] - before_nm)
-        self.session.row({"Ring": ring + 1, "Heater (V)": self.heating.levels_v[ring], "Move (pm)": 1e3 * move_nm})
+        self.session.offer_row(
+            {"Ring": ring + 1, "Heater (V)": self.heating.levels_v[ring], "Move (pm)": 1e3 * move_nm}
+        )
         return abs(move_nm)
 
     def _move_probe_for_room(self) -> bool:

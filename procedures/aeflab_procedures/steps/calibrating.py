@@ -62,7 +62,9 @@ def calibrate_ab(session: Session, aligned: Calibration, family: Family, range_l
         calibration = with_lines_at_top(session, calibration)
     calibration = driving.with_detunings(calibration)
     for number, ring in enumerate(calibration.rings, start=1):
-        session.row({"Ring": number, "Heater (V)": ring.heater_v, "Bias (V)": ring.bias_v, "Gain (V)": ring.gain_v})
+        session.offer_row(
+            {"Ring": number, "Heater (V)": ring.heater_v, "Bias (V)": ring.bias_v, "Gain (V)": ring.gain_v}
+        )
     return session.checkpoint(calibration)
 
 
@@ -246,4 +248,4 @@ def _keep(session: Session, name: str, transfers: list[Transfer]) -> None:
     )
     for channel, transfer in enumerate(transfers, start=1):
         for level, value, error in zip(transfer.control, transfer.transmission, transfer.rel_error, strict=True):
-            session.row({"Channel": channel, "Control": level, "Transmission": value, "Error": error})
+            session.offer_row({"Channel": channel, "Control": level, "Transmission": value, "Error": error})

@@ -4,8 +4,8 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from aeflab.bench.benchfile import load_bench
-    from aeflab.bench.station import Bench, open_bench
+    from aeflab.bench.bench import Bench, open_bench
+    from aeflab.bench.loading.load import load_bench
     from aeflab.records.calibration import Calibration, load_calibration
     from aeflab.records.logits import read_logits
     from aeflab.records.runs import open_run
@@ -15,11 +15,11 @@ __all__ = ["Bench", "Calibration", "load_bench", "load_calibration", "open_bench
 
 # Loaded on first use, so that the command line can print its help without them.
 _MODULES = {
-    "Bench": "bench.station",
+    "Bench": "bench.bench",
     "Calibration": "records.calibration",
-    "load_bench": "bench.benchfile",
+    "load_bench": "bench.loading.load",
     "load_calibration": "records.calibration",
-    "open_bench": "bench.station",
+    "open_bench": "bench.bench",
     "open_run": "records.runs",
     "read_logits": "records.logits",
 }

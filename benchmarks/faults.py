@@ -14,11 +14,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-from aeflab.bench.benchfile import load_bench
+from aeflab.bench.bench import open_bench
 from aeflab.bench.clock import VirtualClock
-from aeflab.bench.config import BenchConfig
-from aeflab.bench.rescue import rescue
-from aeflab.bench.station import open_bench
+from aeflab.bench.loading.load import load_bench
+from aeflab.bench.safety.recovery import rescue
+from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import AeflabError
 from aeflab.model.mapping import exact_softmax
 from aeflab.records.calibration import FILE_NAME, Calibration, load_calibration
@@ -26,7 +26,7 @@ from aeflab.records.runs import BENCH, LOG, PROBABILITIES, Run, open_run
 from aeflab_procedures import BenchProcedure, Calibrate, Softmax, continuation, run
 from aeflab_sim import truth
 from aeflab_sim.backend import SimulatedBackend
-from aeflab_sim.settings import FaultKind
+from aeflab_sim.settings.virtual import FaultKind
 
 KINDS = get_args(FaultKind)
 RETRIED = (

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 
 
 def readings(bench, rng):

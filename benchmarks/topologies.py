@@ -9,7 +9,7 @@ import numpy as np
 from _jobs import calibrate, softmax
 
 from aeflab import load_bench
-from aeflab.bench.benchfile import dump_bench
+from aeflab.bench.loading.load import dump_bench
 from aeflab.errors import ChipError, ToleranceError
 
 SEEDS = int(sys.argv[1]) if sys.argv[1:] else 10

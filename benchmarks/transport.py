@@ -10,11 +10,11 @@ from multiprocessing.connection import Connection
 import numpy as np
 import pyvisa
 
-from aeflab.bench.config import BenchConfig
 from aeflab.bench.roles import Link
+from aeflab.benchfile.schema import BenchConfig
 from aeflab_drivers import Dialect, replies, scpi_identity
-from aeflab_drivers.visa import VisaBackend
-from aeflab_drivers.wire import Wire, block
+from aeflab_drivers.transport.visa import VisaBackend
+from aeflab_drivers.transport.wire import Wire, block
 
 POINTS = 1_000_000
 TRACE_W = np.random.default_rng(0).uniform(0, 1e-3, POINTS).astype(np.float32).astype(np.float64)

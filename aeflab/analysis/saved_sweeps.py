@@ -11,7 +11,7 @@ from aeflab.analysis.spectrum import CascadeFit, RingFit, SpectrumFit, fit_casca
 from aeflab.analysis.spectrum.ring import partner
 from aeflab.analysis.spectrum.scales import settle_scale
 from aeflab.errors import InputError
-from aeflab.records.cells import DecimalMark
+from aeflab.files.cells import DecimalMark
 from aeflab.records.spectra import Spectrum, read_spectra
 from aeflab.records.spectra.reader import is_run
 from aeflab.records.spectra.units import names_a_power

@@ -10,7 +10,7 @@ from aeflab.errors import InputError
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
-    from aeflab.bench.config import BenchConfig
+    from aeflab.benchfile.schema import BenchConfig
 
 
 @dataclass(frozen=True)

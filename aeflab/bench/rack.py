@@ -8,12 +8,12 @@ from typing import Literal, TypeVar
 
 from aeflab.bench.backend import Backend
 from aeflab.bench.clock import StoppableClock
-from aeflab.bench.config import BenchConfig, Port
+from aeflab.bench.loading.checks import uses
 from aeflab.bench.recording import DepartedError
 from aeflab.bench.registry import find_driver
 from aeflab.bench.roles import Identity, Instrument, Link
-from aeflab.bench.signals import signals_deferred
-from aeflab.bench.wiring import uses
+from aeflab.bench.safety.signals import signals_deferred
+from aeflab.benchfile.schema import BenchConfig, Port
 from aeflab.errors import InputError, InstrumentError, StateLostError
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from typing import TypeVar
 from aeflab.bench.backend import Backend
 from aeflab.bench.roles import Instrument
 from aeflab.errors import InputError
-from aeflab.records.documents import suggestion
+from aeflab.files.documents import suggestion
 
 _T = TypeVar("_T")
 

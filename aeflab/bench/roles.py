@@ -19,8 +19,7 @@ from typing import ClassVar
 from aeflab.arrays import FloatArray
 from aeflab.bench.backend import Backend
 from aeflab.bench.clock import Clock
-
-Option = str | int | float | bool
+from aeflab.benchfile.schema import Option as Option
 
 
 @dataclass(frozen=True)

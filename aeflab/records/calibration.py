@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from pydantic import Field, field_validator, model_validator
 
 from aeflab.arrays import FloatArray
-from aeflab.bench.config import MAX_RINGS, BenchConfig, Name, NonNegative, Number, Positive, Section, Topology
+from aeflab.benchfile.schema import MAX_RINGS, BenchConfig, Name, NonNegative, Number, Positive, Section, Topology
 from aeflab.errors import InputError
-from aeflab.records.documents import dump_document, read_document
-from aeflab.records.files import write_atomically
+from aeflab.files.documents import dump_document, read_document
+from aeflab.files.writing import write_atomically
 
 FORMAT_VERSION = 1
 FILE_NAME = "calibration.yaml"

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from aeflab.errors import InputError
-from aeflab.records.cells import Dialect, is_remark, quote
-from aeflab.records.documents import suggestion
-from aeflab.records.numpy_files import ZIP_START
+from aeflab.files.cells import Dialect, is_remark, quote
+from aeflab.files.documents import suggestion
+from aeflab.files.numpy_files import ZIP_START
+from aeflab.files.text import check_file, read_start, read_text
 from aeflab.records.spectra.containers import is_workbook, workbook_sheets
-from aeflab.records.text import check_file, read_start, read_text
 
 Values = dict[str, float]
 """By the keys of ``SETTINGS``."""

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from aeflab.arrays import FloatArray, RealArray
 from aeflab.errors import InputError
+from aeflab.files.cells import COMMENT_MARKS, DecimalMark, Dialect, find_dialect, is_remark, quote, why_no_number
+from aeflab.files.numpy_files import NPY_START, ZIP_START, read_arrays
+from aeflab.files.text import check_file, read_start, read_text
 from aeflab.model.mapping import check_logits_as_given
-from aeflab.records.cells import COMMENT_MARKS, DecimalMark, Dialect, find_dialect, is_remark, quote, why_no_number
-from aeflab.records.numpy_files import NPY_START, ZIP_START, read_arrays
-from aeflab.records.text import check_file, read_start, read_text
 
 _Rows = TypeVar("_Rows", bound=RealArray)
 

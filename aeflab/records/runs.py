@@ -17,8 +17,8 @@ from filelock import FileLock, Timeout
 from aeflab import __version__
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
-from aeflab.records.files import plain, to_json, write_atomically
-from aeflab.records.text import read_text
+from aeflab.files.text import read_text
+from aeflab.files.writing import plain, to_json, write_atomically
 
 FORMAT_VERSION = 1
 SUMMARY, BENCH, RESULTS, LOG, TRACES = "summary.json", "bench.yaml", "results.csv", "run.log", "traces"

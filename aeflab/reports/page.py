@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 
 from aeflab import __version__
-from aeflab.records.files import write_atomically
+from aeflab.files.writing import write_atomically
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1e21; background: #fff; max-width: 62rem; margin: 2rem auto;

@@ -14,14 +14,15 @@ from typing import Any
 from aeflab.analysis.characterization import Characterization, analyse_run
 from aeflab.analysis.characterization.analyse import is_characterization
 from aeflab.errors import InputError
+from aeflab.files.text import read_start
+from aeflab.files.writing import text_cell, write_atomically
 from aeflab.model import checks
-from aeflab.records.files import text_cell, write_atomically
 from aeflab.records.runs import RESULTS, Run, open_run
-from aeflab.records.text import read_start
-from aeflab.reports import datasheet, job
-from aeflab.reports.datasheet_tables import Rows, csv_tables
+from aeflab.reports.datasheet import sections as datasheet
+from aeflab.reports.datasheet.tables import Rows, csv_tables
 from aeflab.reports.figures import png_bytes
-from aeflab.reports.loop_study import study_figure, study_rows
+from aeflab.reports.jobs import sections as job
+from aeflab.reports.jobs.loop_study import study_figure, study_rows
 from aeflab.reports.page import Page
 
 FILE_NAME = "report.html"

@@ -11,8 +11,8 @@ from aeflab.analysis.characterization import Characterization, Estimate, analyse
 from aeflab.analysis.characterization.estimates import mean_known
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
-from aeflab.records.documents import dump_document, read_document
-from aeflab.records.files import write_atomically
+from aeflab.files.documents import dump_document, read_document
+from aeflab.files.writing import write_atomically
 from aeflab.records.runs import BENCH, Run, open_run
 
 _VIRTUAL_STAGE_C = 25.0  # A virtual ring's offset is stated at this temperature.

@@ -40,7 +40,7 @@ def fraction(value: float | None) -> float | None:
 
 def show(result: Mapping[str, object], text: str, *, as_json: bool, failure: str | None = None) -> None:
     """Print a command's result. With ``failure``, the result is still printed and the exit status is 1."""
-    from aeflab.records.files import to_json
+    from aeflab.files.writing import to_json
 
     print(to_json({**result, "error": failure} if failure else result) if as_json else text)
     if failure:

@@ -79,7 +79,7 @@ def _listener(update: Callable[[float, str], None], witness: Witness) -> Callabl
 
 def _plot(finished: Run) -> None:
     from aeflab.reports.figures import save_figure
-    from aeflab.reports.job_plots import headline_figure
+    from aeflab.reports.jobs.plots import headline_figure
 
     if (figure := headline_figure(finished)) is not None:
         save_figure(figure, finished.path / "plot.png")

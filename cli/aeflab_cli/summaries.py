@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from aeflab.records.runs import Run
-from aeflab.reports import job_tables
+from aeflab.reports.jobs import tables
 from aeflab_cli.console import table
 
 
@@ -13,10 +13,10 @@ def describe(run: Run, result: Mapping[str, Any]) -> str:
 
 
 def _parts(run: Run, result: Mapping[str, Any]) -> Iterator[str]:
-    facts = job_tables.facts(run, result)
+    facts = tables.facts(run, result)
     width = max(len(name) for name, _ in facts)
     yield "\n".join(f"{name:<{width}}  {value}" for name, value in facts)
-    if details := job_tables.details(result):
+    if details := tables.details(result):
         yield table(*details)
     yield from result.get("notes", [])
     for key, label in (("calibration", "Calibration"), ("probabilities", "Probabilities")):

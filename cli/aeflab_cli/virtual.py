@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 from aeflab.records.calibration import Calibration
 from aeflab_procedures import BenchProcedure, Calibrate, Track
-from aeflab_procedures.session import Session
-from aeflab_procedures.steps.playing import set_control
-from aeflab_procedures.steps.restoring import restore
+from aeflab_procedures.calibration.restore import restore
+from aeflab_procedures.framework.session import Session
+from aeflab_procedures.measurement.transfer import set_control
 
 _UNTRACKED_LOOKS = 60
 

@@ -9,7 +9,7 @@ from aeflab.bench.roles import Identity, Instrument, Link, Span
 from aeflab.errors import InputError, InstrumentError, LimitError, StateLostError
 from aeflab_drivers import replies
 from aeflab_drivers.dialect import Dialect
-from aeflab_drivers.wire import Wire
+from aeflab_drivers.transport.wire import Wire
 
 
 class Driver(Instrument):

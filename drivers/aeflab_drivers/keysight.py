@@ -5,7 +5,7 @@ import math
 from aeflab.bench.roles import Span
 from aeflab_drivers import replies
 from aeflab_drivers.dialect import Dialect, scpi_identity
-from aeflab_drivers.wire import Wire
+from aeflab_drivers.transport.wire import Wire
 
 _VENDOR = r"(?:Keysight|Agilent)(?: Technologies)?|Hewlett.Packard"
 _ROUTING = replies.word("0", "1", "2", "3", "DIS", "DEF", "PASS", "LOOP")

@@ -9,7 +9,7 @@ from pymeasure.adapters import Adapter
 from aeflab.bench.roles import Identity
 from aeflab.errors import InstrumentError, LimitError
 from aeflab_drivers.base import Driver
-from aeflab_drivers.wire import Wire
+from aeflab_drivers.transport.wire import Wire
 
 _T = TypeVar("_T")
 

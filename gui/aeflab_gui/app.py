@@ -11,8 +11,8 @@ from pyqtgraph.util.garbage_collector import GarbageCollector
 from qtpy.QtCore import QSettings, QTimer
 from qtpy.QtWidgets import QApplication
 
-from aeflab.bench import signals
-from aeflab.bench.benchfile import load_bench
+from aeflab.bench.loading.load import load_bench
+from aeflab.bench.safety import signals
 from aeflab.errors import AbortedError, UnsafeError
 from aeflab_gui.window import Window
 

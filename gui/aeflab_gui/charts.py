@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
-from aeflab.records.files import text_cell, write_atomically
+from aeflab.files.writing import text_cell, write_atomically
 from aeflab.records.runs import Trace
 from aeflab.reports.figures import COLOURS, literal, new_figure, save_figure
 

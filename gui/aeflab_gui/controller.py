@@ -17,8 +17,8 @@ from aeflab_gui.jobs import BenchInfo, Jobs
 from aeflab_gui.mail import Lane, LogForwarder, Mailbox, explain
 from aeflab_gui.watching import Interrupted, Plan
 from aeflab_gui.worker import Job, Worker
-from aeflab_procedures.live.point import Knob, OperatingPoint, load_point
-from aeflab_procedures.runlog import LOGGERS
+from aeflab_procedures.framework.runlog import LOGGERS
+from aeflab_procedures.manual.point import Knob, OperatingPoint, load_point
 
 _DELIVERY_MS, _DELIVERY_BUDGET_S = 5, 0.008
 _UNDO_STEPS = 200

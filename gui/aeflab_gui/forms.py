@@ -13,7 +13,7 @@ import aeflab_procedures
 from aeflab.errors import InputError
 from aeflab_gui.widgets import ask_path, guarded, label, row
 from aeflab_procedures import BenchProcedure, Calibrate
-from aeflab_procedures.parameters import FileParameter
+from aeflab_procedures.framework.parameters import FileParameter
 
 # The window supplies these itself.
 _NOT_ASKED = ("bench_file", "out")

@@ -7,7 +7,7 @@ from aeflab_gui import theme
 from aeflab_gui.controller import Controller
 from aeflab_gui.jobs import BenchInfo
 from aeflab_gui.widgets import STRETCH, button, column, label, readout, row, sentence
-from aeflab_procedures.live.desk import ReadBack
+from aeflab_procedures.manual.control import ReadBack
 
 SAFE_KEY = "F12"
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from pymeasure.experiment import Procedure
 
-from aeflab.bench.benchfile import load_bench
-from aeflab.bench.config import BenchConfig
-from aeflab.bench.station import Bench, open_bench
+from aeflab.bench.bench import Bench, open_bench
+from aeflab.bench.loading.load import load_bench
+from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, InstrumentError, StateLostError
 from aeflab.records.calibration import FILE_NAME, Calibration
 from aeflab_gui import watching
@@ -18,9 +18,9 @@ from aeflab_gui.charts import trace_chart
 from aeflab_gui.watching import Post
 from aeflab_gui.worker import Worker
 from aeflab_procedures import run
-from aeflab_procedures.live.desk import Desk, SweepRange
-from aeflab_procedures.live.point import Bounds
-from aeflab_procedures.steps.spectra import default_span_nm, default_step_nm
+from aeflab_procedures.manual.control import Desk, SweepRange
+from aeflab_procedures.manual.point import Bounds
+from aeflab_procedures.measurement.spectra import default_span_nm, default_step_nm
 
 _READ_BACK_EVERY_S = 0.5
 

@@ -24,8 +24,8 @@ from aeflab_gui.widgets import (
     row,
     scroller,
 )
-from aeflab_procedures.live.desk import ReadBack
-from aeflab_procedures.live.point import RING_KINDS, Kind, Knob
+from aeflab_procedures.manual.control import ReadBack
+from aeflab_procedures.manual.point import RING_KINDS, Kind, Knob
 
 POINT_FILES = "Operating points and calibrations (*.yaml *.yml);;All files (*)"
 

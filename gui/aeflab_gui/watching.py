@@ -7,9 +7,9 @@ from typing import Protocol
 
 from aeflab.errors import ChipError, InputError, ToleranceError
 from aeflab_gui.charts import sweep_series
-from aeflab_procedures.live.desk import Desk, SweepRange
-from aeflab_procedures.live.rows import RowRequest, Rows
-from aeflab_procedures.live.transfer import measure_places, measure_transfer
+from aeflab_procedures.manual.control import Desk, SweepRange
+from aeflab_procedures.manual.rows import RowRequest, Rows
+from aeflab_procedures.manual.transfer import measure_places, measure_transfer
 
 # The pause after each, in seconds on the wall. In this order they show a knob's effect.
 _PAUSES_S = {"row": 0.25, "transfer": 0.4, "sweep": 0.25, "powers": 0.05, "read_back": 0.5, "places": 0.4}

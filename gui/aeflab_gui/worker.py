@@ -6,12 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from aeflab.bench.station import Bench
+from aeflab.bench.bench import Bench
 from aeflab.errors import AbortedError, InstrumentError, UnsafeError
 from aeflab_gui.mail import explain
 from aeflab_gui.watching import Interrupted, Plan, Post, Watcher
-from aeflab_procedures.live.desk import Desk
-from aeflab_procedures.live.point import OperatingPoint
+from aeflab_procedures.manual.control import Desk
+from aeflab_procedures.manual.point import OperatingPoint
 
 
 @dataclass(frozen=True, eq=False)

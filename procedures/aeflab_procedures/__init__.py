@@ -1,7 +1,6 @@
 """Procedures that move instruments, and their runner."""
 
-from aeflab_procedures.base import BenchProcedure
-from aeflab_procedures.calibration import Align, Calibrate, CalibrateAB, CalibrateC, Verify
+from aeflab_procedures.calibration.procedures import Align, Calibrate, CalibrateAB, CalibrateC, Verify
 from aeflab_procedures.characterization import (
     Characterize,
     MeasureDrift,
@@ -13,13 +12,14 @@ from aeflab_procedures.characterization import (
     MeasureSpectrum,
     MeasureTemperature,
 )
-from aeflab_procedures.chip_softmax import ChipSoftmax
-from aeflab_procedures.loop_study import LoopStudy
-from aeflab_procedures.resuming import continuation
-from aeflab_procedures.runner import Outcome, run
-from aeflab_procedures.softmax import Softmax
-from aeflab_procedures.sweep import ResonanceSweep
-from aeflab_procedures.track import Track
+from aeflab_procedures.diagnostics.loop_study import LoopStudy
+from aeflab_procedures.diagnostics.sweep import ResonanceSweep
+from aeflab_procedures.framework.base import BenchProcedure
+from aeflab_procedures.framework.resuming import continuation
+from aeflab_procedures.framework.runner import Outcome, run
+from aeflab_procedures.softmax.function import ChipSoftmax
+from aeflab_procedures.softmax.procedure import Softmax
+from aeflab_procedures.tracking.procedure import Track
 
 __all__ = [
     "Align",

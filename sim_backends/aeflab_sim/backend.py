@@ -5,15 +5,15 @@ from typing import Any
 
 from aeflab.bench.backend import Backend, Connection, LineSettings
 from aeflab.bench.clock import Clock, VirtualClock
-from aeflab.bench.config import BenchConfig
+from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, LinkError, LinkTimeoutError
-from aeflab.records.documents import Document
-from aeflab_sim.faults import Strike
-from aeflab_sim.rack import reference_bench
-from aeflab_sim.rig import Rig
-from aeflab_sim.session import Session
-from aeflab_sim.settings import Fault, VirtualSettings
-from aeflab_sim.spec import parse_spec
+from aeflab.files.documents import Document
+from aeflab_sim.rig.bench_file import reference_bench
+from aeflab_sim.rig.connection import Session
+from aeflab_sim.rig.faults import Strike
+from aeflab_sim.rig.rig import Rig
+from aeflab_sim.settings.spec import parse_spec
+from aeflab_sim.settings.virtual import Fault, VirtualSettings
 
 
 class SimulatedBackend(Backend):

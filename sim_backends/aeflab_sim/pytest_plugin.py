@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from aeflab.bench.config import BenchConfig
-    from aeflab.bench.station import Bench
-    from aeflab_sim.testing import Faults, Truth, Warden
+    from aeflab.bench.bench import Bench
+    from aeflab.benchfile.schema import BenchConfig
+    from aeflab_sim.testing.fixtures import Faults, Truth, Warden
 
 _VIRTUAL_ONLY = {"aeflab_truth": "the chip's true values", "aeflab_faults": "fault injection"}
 _GIVEN: "pytest.StashKey[BenchConfig]" = pytest.StashKey()
@@ -30,7 +30,7 @@ def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line("markers", "aeflab(preset, **options): the virtual bench that aeflab_bench opens")
     if (source := config.getoption("aeflab_bench")) is None:
         return
-    from aeflab.bench.benchfile import load_bench
+    from aeflab.bench.loading.load import load_bench
     from aeflab.bench.registry import find_backend
     from aeflab.errors import InputError
 
@@ -75,7 +75,7 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
 def aeflab_bench(request: pytest.FixtureRequest) -> Iterator["Bench"]:
     """An open bench, chosen by ``@pytest.mark.aeflab("high-q", rings=5, seed=3)``. The test must leave it safe."""
     from aeflab.errors import UnsafeError
-    from aeflab_sim.testing import Warden
+    from aeflab_sim.testing.fixtures import Warden
 
     warden = request.node.stash[_WARDEN] = Warden(_chosen(request))
     try:
@@ -94,7 +94,7 @@ def aeflab_bench(request: pytest.FixtureRequest) -> Iterator["Bench"]:
 @pytest.fixture
 def aeflab_truth(aeflab_bench: "Bench") -> "Truth":
     """What is really so on the virtual bench. The test is skipped on any other."""
-    from aeflab_sim.testing import Truth
+    from aeflab_sim.testing.fixtures import Truth
 
     _require_virtual(aeflab_bench.config, "aeflab_truth")
     return Truth(aeflab_bench.backend)
@@ -103,7 +103,7 @@ def aeflab_truth(aeflab_bench: "Bench") -> "Truth":
 @pytest.fixture
 def aeflab_faults(aeflab_bench: "Bench") -> "Faults":
     """Makes things go wrong on the virtual bench. The test is skipped on any other."""
-    from aeflab_sim.testing import Faults
+    from aeflab_sim.testing.fixtures import Faults
 
     _require_virtual(aeflab_bench.config, "aeflab_faults")
     return Faults(aeflab_bench.backend)
@@ -111,7 +111,7 @@ def aeflab_faults(aeflab_bench: "Bench") -> "Faults":
 
 def _chosen(request: pytest.FixtureRequest) -> "BenchConfig":
     from aeflab.errors import InputError
-    from aeflab_sim.wishes import Wish
+    from aeflab_sim.testing.requirements import Wish
 
     marks = [(mark.args, mark.kwargs) for mark in reversed(list(request.node.iter_markers("aeflab")))]
     if hasattr(request, "param"):

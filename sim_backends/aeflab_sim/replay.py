@@ -5,8 +5,8 @@ from typing import Any, NoReturn
 
 from aeflab.bench.backend import Backend, Connection, LineSettings
 from aeflab.bench.clock import Clock
-from aeflab.bench.config import BenchConfig, Section
 from aeflab.bench.recording import DepartedError, Event, find_recording, read_events, recorded_bench
+from aeflab.benchfile.schema import BenchConfig, Section
 from aeflab.errors import InputError, LinkError, LinkTimeoutError
 
 _SHOWN_BYTES = 80

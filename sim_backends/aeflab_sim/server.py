@@ -13,13 +13,13 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from aeflab.bench.benchfile import dump_bench
 from aeflab.bench.clock import WallClock
-from aeflab.bench.config import BenchConfig
+from aeflab.bench.loading.load import dump_bench
+from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, InstrumentError
-from aeflab.records.files import write_atomically
+from aeflab.files.writing import write_atomically
 from aeflab_sim.backend import SimulatedBackend
-from aeflab_sim.session import MOST_BYTES, Session
+from aeflab_sim.rig.connection import MOST_BYTES, Session
 
 HOST = "127.0.0.1"
 BENCH_NAME = "served virtual bench"

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.backend import Backend
-from aeflab.bench.config import Port
+from aeflab.benchfile.schema import Port
 from aeflab.errors import InputError
 from aeflab.model.cascade import minimax_scale
 from aeflab.records.calibration import Calibration
@@ -20,7 +20,7 @@ from aeflab.units import w_to_dbm
 from aeflab_sim.backend import SimulatedBackend
 from aeflab_sim.chip.fabrication import TrueRing
 from aeflab_sim.chip.leads import Leads
-from aeflab_sim.rig import Rig
+from aeflab_sim.rig.rig import Rig
 
 __all__ = [
     "Extremes",

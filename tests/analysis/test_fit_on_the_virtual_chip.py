@@ -1,7 +1,7 @@
 import numpy as np
 
 from aeflab.analysis.spectrum import fit_ring, fit_spectrum
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 from aeflab_sim.truth import true_rings
 
 

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aeflab.bench.benchfile import dump_bench, load_bench
-from aeflab.bench.config import Port
+from aeflab.bench.loading.load import dump_bench, load_bench
+from aeflab.benchfile.schema import Port
 from aeflab.errors import InputError
-from aeflab.records.documents import parse_document
+from aeflab.files.documents import parse_document
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "bench-format-1.yaml"
 TEXT = SAMPLE.read_text(encoding="utf-8")

@@ -2,10 +2,10 @@ from pathlib import Path
 
 import pytest
 
-from aeflab.bench.benchfile import load_bench
-from aeflab.bench.doctor import diagnose
+from aeflab.bench.bench import open_bench
+from aeflab.bench.doctor.rack_check import diagnose
+from aeflab.bench.loading.load import load_bench
 from aeflab.bench.registry import driver_names
-from aeflab.bench.station import open_bench
 from aeflab_sim import truth
 from aeflab_sim.backend import SimulatedBackend
 from support.benches import assert_within_limits, make_real, served, virtual, with_timeouts

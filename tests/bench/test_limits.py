@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 from aeflab.errors import AbortedError, InputError, InstrumentError, LimitError, StateLostError
 from aeflab_sim import truth
 from aeflab_sim.backend import SimulatedBackend

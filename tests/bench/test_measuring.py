@@ -3,7 +3,7 @@ import logging
 import numpy as np
 import pytest
 
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 from aeflab.errors import InputError, InstrumentError, StateLostError
 from aeflab_sim import truth
 from support.benches import virtual

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from aeflab.bench import recording
+from aeflab.bench.bench import open_bench
 from aeflab.bench.recording import DepartedError
-from aeflab.bench.station import open_bench
 from aeflab.errors import AbortedError, InputError, LinkError
 from aeflab_procedures import Calibrate, ResonanceSweep, run
 from aeflab_sim import truth
@@ -49,7 +49,7 @@ def same_result(first, second):
 
 def test_the_sample_of_format_1_still_reads():
     """At the level of bytes, so that it holds whatever the drivers come to send."""
-    from aeflab.bench.benchfile import load_bench
+    from aeflab.bench.loading.load import load_bench
     from aeflab_sim.replay import ReplayBackend
 
     backend = ReplayBackend(load_bench(f"replay:{SAMPLE}"))

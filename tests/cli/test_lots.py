@@ -14,13 +14,13 @@ import pytest
 
 from aeflab import load_bench, open_run
 from aeflab.errors import AbortedError, AeflabError, InputError
-from aeflab_cli.lots import chips, ledger
-from aeflab_cli.lots.chips import Recipe, calibrate_chip
-from aeflab_cli.lots.executors import Pool, each_result, local_pool
-from aeflab_cli.lots.lot import run_lot
+from aeflab_lots import chips, ledger
+from aeflab_lots.chips import Recipe, calibrate_chip
+from aeflab_lots.executors import Pool, each_result, local_pool
+from aeflab_lots.lot import run_lot
 from aeflab_procedures import Calibrate, run
+from aeflab_sim.alignability import heater_room_nm
 from aeflab_sim.backend import SimulatedBackend
-from aeflab_sim.reach import heater_room_nm
 from support.peers import eventually, peer
 
 SAMPLE = Path(__file__).resolve().parents[1] / "samples" / "lot-chips.csv"
@@ -82,7 +82,7 @@ def test_a_killed_lot_goes_on_to_the_same_chips_and_leaves_no_worker(cli, refere
     assert open_run(killed).status == "killed"
     with (killed / "chips.csv").open("a", encoding="utf-8") as file:
         file.write("6,passed,0.00")
-    monkeypatch.setattr("aeflab_cli.lots.executors.local_pool", lambda workers: one_thread())
+    monkeypatch.setattr("aeflab_lots.executors.local_pool", lambda workers: one_thread())
     resumed = cli(*LOT)
     assert resumed.status == 0
     assert resumed.json["resumed_chips"] >= 1
@@ -90,9 +90,9 @@ def test_a_killed_lot_goes_on_to_the_same_chips_and_leaves_no_worker(cli, refere
 
 
 def test_only_the_same_unfinished_lot_is_resumed(tmp_path, monkeypatch):
-    monkeypatch.setattr("aeflab_cli.lots.lot.calibrate_chip", lambda recipe, seed: chips.Chip(seed, "passed"))
-    monkeypatch.setattr("aeflab_cli.lots.lot.lot_figure", lambda chips, target: None)
-    monkeypatch.setattr("aeflab_cli.lots.lot.save_figure", lambda figure, path: None)
+    monkeypatch.setattr("aeflab_lots.lot.calibrate_chip", lambda recipe, seed: chips.Chip(seed, "passed"))
+    monkeypatch.setattr("aeflab_lots.lot.lot_figure", lambda chips, target: None)
+    monkeypatch.setattr("aeflab_lots.lot.save_figure", lambda figure, path: None)
 
     def press_ctrl_c(fraction, text):
         raise KeyboardInterrupt

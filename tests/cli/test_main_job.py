@@ -10,7 +10,7 @@ import yaml
 from scipy.special import softmax
 
 from aeflab import load_bench, load_calibration, open_run
-from aeflab.bench.benchfile import dump_bench
+from aeflab.bench.loading.load import dump_bench
 from aeflab_cli.main import build_app
 from aeflab_sim.server import serve
 from aeflab_sim.truth import true_max_rel_error, unsafe_outputs

@@ -8,9 +8,9 @@ import pytest
 from pymeasure.instruments.santec import TSL570
 
 from aeflab.bench import registry
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 from aeflab.errors import InstrumentError, LimitError, LinkError
-from aeflab_drivers.santec_tsl570 import SantecTsl570
+from aeflab_drivers.lasers.santec_tsl570 import SantecTsl570
 from aeflab_sim.truth import true_resonances_nm, unsafe_outputs
 from support.emulated import Emulated
 

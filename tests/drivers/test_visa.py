@@ -13,9 +13,9 @@ import pyvisa
 from pyvisa.constants import ResourceAttribute, StatusCode
 
 from aeflab.bench.backend import LineSettings
-from aeflab.bench.config import BenchConfig
+from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, LinkError, LinkTimeoutError
-from aeflab_drivers.visa import VisaBackend
+from aeflab_drivers.transport.visa import VisaBackend
 
 needs_pty = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 QUICK = LineSettings(38400, open_timeout_s=0.3)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from aeflab.bench.roles import Link
 from aeflab.errors import InstrumentError, LinkError, LinkTimeoutError
 from aeflab_drivers import Dialect, replies, scpi_identity
-from aeflab_drivers.wire import Wire
+from aeflab_drivers.transport.wire import Wire
 from support.scripted import Late, Script
 
 IDENTITY = "Acme,X1,123,1.0"

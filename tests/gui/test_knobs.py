@@ -6,7 +6,7 @@ from qtpy.QtGui import QWheelEvent
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QSlider
 
-from aeflab.bench.sources import Sources
+from aeflab.bench.control.sources import Sources
 from aeflab_sim.truth import extremes, true_resonances_nm, true_rings
 from support.window import answer_dialog, backend, click, idle, read_back, show, type_into, until
 

@@ -5,10 +5,10 @@ import pytest
 
 from aeflab import open_bench
 from aeflab.errors import ChipError, InputError
-from aeflab_procedures.live.desk import Desk, SweepRange
-from aeflab_procedures.live.naming import name_lines
-from aeflab_procedures.live.point import Knob, load_point
-from aeflab_procedures.live.transfer import measure_transfer
+from aeflab_procedures.manual.control import Desk, SweepRange
+from aeflab_procedures.manual.naming import name_lines
+from aeflab_procedures.manual.point import Knob, load_point
+from aeflab_procedures.manual.transfer import measure_transfer
 from aeflab_sim.truth import true_resonances_nm, true_transfer
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "operating-point-1.yaml"

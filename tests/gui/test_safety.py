@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QFileDialog
 from aeflab import load_bench, open_bench, open_run
 from aeflab.bench.rack import Rack
 from aeflab_procedures import BenchProcedure
-from aeflab_procedures.live.point import Knob
+from aeflab_procedures.manual.point import Knob
 from aeflab_sim.server import serve
 from aeflab_sim.truth import extremes, unsafe_outputs
 from support.window import backend, click, ended, idle, read_back, show, start, type_into, until

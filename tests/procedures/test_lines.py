@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aeflab.analysis.drive import balanced_sides
-from aeflab.analysis.lines import fit_line, peak_position
+from aeflab.analysis.calibration.drive import balanced_sides
+from aeflab.analysis.calibration.resonance import fit_line, peak_position
 from aeflab.model.design import design_cascade
 
 

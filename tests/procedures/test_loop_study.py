@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from aeflab import open_run
-from aeflab.analysis.loop import fit_steps, judge_response
+from aeflab.analysis.feedback_loop import fit_steps, judge_response
 from aeflab.errors import ChipError, InputError, ToleranceError
 from aeflab.model.loop import LOAD_STEPS, PAPER_CASES, step_response
 from aeflab.model.margins import loop_margins

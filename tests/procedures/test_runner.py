@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from pymeasure.experiment import FloatParameter, Procedure, Results, Worker
 
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 from aeflab.errors import AbortedError, ChipError, InputError, StateLostError
 from aeflab.records import runs
 from aeflab.records.runs import open_run

@@ -7,7 +7,7 @@ from scipy.special import softmax
 from aeflab import open_run
 from aeflab.errors import AbortedError, ChipError, InputError, ToleranceError
 from aeflab_procedures import ChipSoftmax, Softmax, continuation, run
-from aeflab_procedures.control import Controller, LoopSettings
+from aeflab_procedures.softmax.controller import Controller, LoopSettings
 from support.calibrated import calibration_of, sample_rows
 
 TEN_RINGS = "sim:high-q,rings=10,seed=1"

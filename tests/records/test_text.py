@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aeflab.errors import InputError
-from aeflab.records.text import read_text
+from aeflab.files.text import read_text
 
 TEXT = "chip: R\u00e9sonateur 20 \u00b5m\nrings: 5\n"
 

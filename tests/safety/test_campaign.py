@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from aeflab.bench import safety
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
+from aeflab.bench.safety import safe_state
 from aeflab_procedures import Calibrate, run
 
 
@@ -45,7 +45,7 @@ def test_a_fibre_that_slips_for_a_moment_leaves_no_wrong_scale(faults, tmp_path,
 
 def test_the_judge_sees_a_bench_that_is_left_live(faults, monkeypatch):
     faults.baseline("softmax", "reference", 0)
-    monkeypatch.setattr(safety, "make_safe", lambda rack, banks: None)
+    monkeypatch.setattr(safe_state, "make_safe", lambda rack, banks: None)
     assert "left unsafe" in dict(faults.trial(2).breaches)
 
 

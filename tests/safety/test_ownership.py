@@ -2,13 +2,13 @@ import os
 
 import pytest
 
-from aeflab.bench.config import InstrumentConfig
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
+from aeflab.benchfile.schema import InstrumentConfig
 from aeflab.errors import BenchBusyError, InputError, InstrumentError
 from support.benches import served, virtual
 
 OWNER = """
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 with open_bench("served.yaml") as bench:
     bench.heaters.set(3.0)
     print("ready", flush=True)

@@ -1,8 +1,8 @@
 import pytest
 
-from aeflab.bench.benchfile import dump_bench
-from aeflab.bench.rescue import rescue
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
+from aeflab.bench.loading.load import dump_bench
+from aeflab.bench.safety.recovery import rescue
 from aeflab.errors import InputError, StateLostError, UnsafeError
 from aeflab_sim import truth
 from aeflab_sim.backend import SimulatedBackend

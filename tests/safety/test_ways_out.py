@@ -18,7 +18,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX sig
 
 CALIBRATE = (*AEFLAB, "calibrate", "--bench", "served.yaml", "--range", "2")
 SCRIPT = """
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 bench = open_bench("served.yaml")
 bench.light.on()
 bench.heaters.set(6.0)

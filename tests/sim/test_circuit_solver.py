@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from aeflab.bench.benchfile import load_bench
+from aeflab.bench.loading.load import load_bench
 from aeflab.model.ring import RING_PRESETS
 from aeflab_sim import truth
 from aeflab_sim.backend import SimulatedBackend

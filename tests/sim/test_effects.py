@@ -4,7 +4,7 @@ import contextlib
 
 import pytest
 
-from aeflab.bench.station import open_bench
+from aeflab.bench.bench import open_bench
 from aeflab.errors import ToleranceError
 from aeflab.records.calibration import load_calibration
 from aeflab_procedures import Align, Calibrate, run

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from aeflab.errors import LinkTimeoutError
 from aeflab_sim import truth
-from aeflab_sim.emulators.headers import short_form
+from aeflab_sim.emulators.protocol.headers import short_form
 from support.raw_bench import IDEAL, RawBench
 
 SANTEC, MAINFRAME, N7714A, KEITHLEY = (

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import find_peaks, peak_widths
 
-from aeflab.bench.benchfile import load_bench
+from aeflab.bench.loading.load import load_bench
 from aeflab.errors import InputError
 from aeflab_sim import truth
 from aeflab_sim.backend import SimulatedBackend

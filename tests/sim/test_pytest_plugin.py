@@ -10,7 +10,7 @@ import pytest
 from aeflab import load_bench
 from aeflab_sim import truth
 from aeflab_sim.server import serve
-from aeflab_sim.wishes import Wish
+from aeflab_sim.testing.requirements import Wish
 
 SUITE = """
 import signal

@@ -11,7 +11,7 @@ import pytest
 import pyvisa
 import serial
 
-from aeflab.bench.benchfile import load_bench
+from aeflab.bench.loading.load import load_bench
 from aeflab_sim import truth
 from aeflab_sim.server import HAS_PTYS, serve
 

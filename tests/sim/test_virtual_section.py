@@ -4,12 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from aeflab.bench.benchfile import dump_bench, load_bench
+from aeflab.bench.loading.load import dump_bench, load_bench
 from aeflab.bench.registry import driver_names
 from aeflab.errors import InputError, LinkTimeoutError
 from aeflab_sim import truth
 from aeflab_sim.backend import SimulatedBackend
-from aeflab_sim.settings import Fault, RingValues, VirtualSettings
+from aeflab_sim.settings.virtual import Fault, RingValues, VirtualSettings
 from support.raw_bench import RawBench
 
 ROOT = Path(__file__).parents[2]

@@ -7,11 +7,11 @@ import time
 from contextlib import contextmanager
 from dataclasses import asdict
 
-from aeflab.bench.benchfile import config_from
-from aeflab.records.documents import Document
+from aeflab.bench.loading.load import config_from
+from aeflab.files.documents import Document
 from aeflab_sim import truth
 from aeflab_sim.server import serve
-from aeflab_sim.spec import parse_spec
+from aeflab_sim.settings.spec import parse_spec
 
 PATIENCE_S = 60
 AEFLAB = ("-m", "aeflab_cli")

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from aeflab.bench.benchfile import load_bench
+from aeflab.bench.loading.load import load_bench
 from aeflab.bench.registry import find_driver
 from aeflab.bench.roles import Link, MeterSettings
 from aeflab_sim.backend import SimulatedBackend

@@ -7,8 +7,8 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from aeflab.bench.benchfile import load_bench
-from aeflab_drivers.visa import VisaBackend
+from aeflab.bench.loading.load import load_bench
+from aeflab_drivers.transport.visa import VisaBackend
 from aeflab_sim.server import serve
 from support.emulated import Emulated
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aeflab.bench.backend import LineSettings
-from aeflab.bench.benchfile import load_bench
+from aeflab.bench.loading.load import load_bench
 from aeflab_sim.backend import SimulatedBackend
 
 IDEAL = "offset_sigma_pm=0,q_sigma=0,tuning_sigma=0,heater_sigma=0,stage_loss_sigma_db=0,tec_wander_k=0,ambient_c=25"

@@ -9,10 +9,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from aeflab.analysis.calibration.resonance import fit_line
 from aeflab.analysis.characterization.estimates import mean_known
 from aeflab.analysis.characterization.results import Setup
 from aeflab.analysis.characterization.solver import solve_all
-from aeflab.analysis.lines import fit_line
 from aeflab.arrays import FloatArray, IntArray
 from aeflab.model.cascade import log_line
 from aeflab.records.runs import Trace

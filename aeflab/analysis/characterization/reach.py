@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aeflab.analysis.calibration.drive import SPAN_USED, Light, Limit, readable_design
 from aeflab.analysis.characterization.results import Characterization
-from aeflab.analysis.drive import SPAN_USED, Light, Limit, readable_design
 from aeflab.errors import InputError
 from aeflab.model.design import FAMILIES, Design, Family
 from aeflab.units import dbm_to_w

@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from aeflab.errors import InputError
-from aeflab.records.cells import DecimalMark
-from aeflab.records.numpy_files import NPY_START, ZIP_START, read_arrays
+from aeflab.files.cells import DecimalMark
+from aeflab.files.numpy_files import NPY_START, ZIP_START, read_arrays
+from aeflab.files.text import check_file, read_start, read_text
 from aeflab.records.spectra import containers, units
 from aeflab.records.spectra.columns import MAX_VALUES, Columns
 from aeflab.records.spectra.tables import read_table
 from aeflab.records.spectra.traces import Spectrum, interpret
-from aeflab.records.text import check_file, read_start, read_text
 
 MAX_BINARY_BYTES = 512 * 2**20
 MAX_TEXT_BYTES = 256 * 2**20

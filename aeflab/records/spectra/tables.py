@@ -10,7 +10,7 @@ import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
-from aeflab.records.cells import DecimalMark, Dialect, find_dialect, is_remark, why_no_number
+from aeflab.files.cells import DecimalMark, Dialect, find_dialect, is_remark, why_no_number
 from aeflab.records.spectra.columns import MAX_COLUMNS, MAX_VALUES, MIN_POINTS, Column, Columns
 from aeflab.records.spectra.units import names_an_axis
 

@@ -88,7 +88,7 @@ def command(
         parts += [_q_budget_table(), _projection_table(ring, design), _energy_table(ring, design, energy_of)]
     result = {key: value for entries, _ in parts for key, value in entries.items()}
     if plot:
-        from aeflab.reports.design_plots import budget_figure
+        from aeflab.reports.models.design_plots import budget_figure
 
         result["plot"] = flags.save_plot(budget_figure(losses, light, meter, energy_of(volts)), plot)
     show(result, "\n\n".join(text for _, text in parts), as_json=as_json)

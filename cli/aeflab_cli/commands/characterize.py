@@ -99,7 +99,7 @@ def _from_bench(bench: str, settings: dict[str, Any], out: Path, *, record: bool
 
 
 def _described(found: "Characterization") -> list[str]:
-    from aeflab.reports import datasheet_tables as tables
+    from aeflab.reports.datasheet import tables as tables
 
     parts = [tables.ring_table(found, group) for group in tables.RING_GROUPS]
     parts += [tables.chip_table(found), tables.loss_table(found), tables.meter_table(found)]
@@ -111,8 +111,8 @@ def _described(found: "Characterization") -> list[str]:
 def _from_sweeps(folder: Path, options: dict[str, Any], out: Path, *, as_json: bool) -> None:
     from aeflab.analysis.saved_sweeps import FitOptions
     from aeflab.analysis.sweep_series import fit_series
-    from aeflab.reports.datasheet import files_table, save_series
-    from aeflab.reports.datasheet_tables import series_table
+    from aeflab.reports.datasheet.sections import files_table, save_series
+    from aeflab.reports.datasheet.tables import series_table
     from aeflab.reports.run_report import write_report
 
     fitting = FitOptions(column=options.pop("column"), window_nm=options.pop("window"))

@@ -22,7 +22,7 @@ def command(
     Example: aeflab demo --bench sim:high-q,rings=5,seed=7
     """
     from aeflab.errors import DesignError
-    from aeflab.reports.job import write_demo_report
+    from aeflab.reports.jobs.sections import write_demo_report
     from aeflab_cli.jobs import perform
     from aeflab_procedures import Calibrate, Softmax
 

@@ -63,7 +63,7 @@ def command(
         result = {key: value for entries, _ in parts for key, value in entries.items()}
         text = "\n\n".join(words for _, words in parts)
         if plot:
-            from aeflab.reports.design_plots import design_figure
+            from aeflab.reports.models.design_plots import design_figure
 
             result["plot"] = save_plot(design_figure(design, finesse), plot)
     if not range_map:
@@ -160,7 +160,7 @@ def _depth_table(range_l: float, family: str, limits: Limits, b_v: float, plot: 
         "thresholds": [{"max_error": error, "rings": rings} for error, rings in thresholds.items()],
     }
     if plot:
-        from aeflab.reports.design_plots import depth_figure
+        from aeflab.reports.models.design_plots import depth_figure
 
         result["plot"] = save_plot(depth_figure(designs, limits.finesse), plot)
     rows = [
@@ -183,7 +183,7 @@ def _range_map(family: str, limits: Limits, plot: Path | None) -> _Output:
     designs = {size: [flags.choose_design(n, None, size, family, limits) for n in depths] for size in _MAP_RANGES}
     result: dict[str, object] = {"designs": [design_json(design) for row in designs.values() for design in row]}
     if plot:
-        from aeflab.reports.design_plots import range_map_figure
+        from aeflab.reports.models.design_plots import range_map_figure
 
         result["plot"] = save_plot(range_map_figure(designs), plot)
     rows = [(f"{size:g}", *(percent(design.max_rel_error) for design in row)) for size, row in designs.items()]

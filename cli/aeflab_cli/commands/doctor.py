@@ -21,7 +21,7 @@ def command(
 
     Example: aeflab doctor --bench sim:high-q,rings=3 --wiring
     """
-    from aeflab.bench.doctor import diagnose
+    from aeflab.bench.doctor.rack_check import diagnose
 
     with progress_bar() as update:
         diagnosis = diagnose(bench, wiring=wiring, progress=lambda fraction: update(fraction, "tracing the wiring"))

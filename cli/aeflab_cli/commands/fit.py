@@ -118,7 +118,7 @@ def _length_um(radius_um: float | None, length_um: float | None) -> float | None
 
 def _without_outputs(paths: list[Path], named: list[Path], outputs: list[Path]) -> list[Path]:
     """A table saved into the folder of sweeps is no sweep the next time, and a sweep is never written over."""
-    from aeflab.reports.fit_tables import is_fit_table
+    from aeflab.reports.fits.tables import is_fit_table
 
     targets = {path.resolve() for path in outputs}
     for path in paths:
@@ -128,12 +128,12 @@ def _without_outputs(paths: list[Path], named: list[Path], outputs: list[Path]) 
 
 
 def _show_one(result: "FileFit", csv: Path | None, html: Path | None, plot: Path | None, *, as_json: bool) -> None:
-    from aeflab.reports import fit_tables
+    from aeflab.reports.fits import tables as fit_tables
 
     _gather([result], csv, html)
     if plot:
         from aeflab.reports.figures import save_figure
-        from aeflab.reports.fits import spectrum_figure
+        from aeflab.reports.fits.plots import spectrum_figure
 
         trace = result.spectrum
         save_figure(
@@ -156,7 +156,7 @@ def _gather(
 ) -> tuple[dict[str, object], str, str | None]:
     """Save the outputs, and return the JSON, the text and the failure. No trace is kept once it is drawn."""
     from aeflab.analysis.saved_sweeps import FileFailure
-    from aeflab.reports import fit_tables
+    from aeflab.reports.fits import tables as fit_tables
     from aeflab.reports.page import Page
 
     records, summary, rows, errors, page = [], [], [], [], Page("Fitted spectra")
@@ -169,7 +169,7 @@ def _gather(
             page.heading(result.path.name)
             page.warning(result.error)
         elif html:
-            from aeflab.reports.fits import add_file_fit
+            from aeflab.reports.fits.plots import add_file_fit
 
             add_file_fit(page, result)
     if csv:

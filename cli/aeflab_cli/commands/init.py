@@ -19,7 +19,7 @@ def command(
 
     Example: aeflab init bench.yaml --rings 10
     """
-    from aeflab.bench.template import write_template
+    from aeflab.benchfile.template import write_template
 
     write_template(file, rings)
     text = f"Wrote {file}. Put in your addresses, wiring and limits, then run: aeflab doctor --bench {file}"

@@ -41,12 +41,12 @@ def command(
 
     Example: aeflab logits rows.npy
     """
+    from aeflab.files.text import read_text
     from aeflab.model import checks
     from aeflab.model.mapping import check_tail
     from aeflab.model.ranges import logit_ranges, logit_ranges_of_blocks, percentiles
     from aeflab.records import attention
     from aeflab.records.logits import read_logits
-    from aeflab.records.text import read_text
 
     for value, flag in ((budget, "--budget"), (max_error, "--max-error"), (max_swing, "--max-swing")):
         checks.positive(value, flag)
@@ -79,7 +79,7 @@ def command(
     result |= {"clipping": [{"range_l": size, **errors} for size, errors in sweep.items()]}
     result |= {"recommended_range": range_l, "recommended_designs": designs}
     if plot:
-        from aeflab.reports.distribution_plots import logit_figure
+        from aeflab.reports.models.distribution_plots import logit_figure
 
         result["plot"] = save_plot(logit_figure(ranges, budget), plot)
     spans = {"raw": raw, f"effective ({100 * mass:g}% of the mass)": effective}
@@ -114,7 +114,7 @@ def _save_rows(rows: "FloatArray", path: Path) -> Path:
 
     import numpy as np
 
-    from aeflab.records.files import write_atomically
+    from aeflab.files.writing import write_atomically
 
     buffer = io.BytesIO()
     np.save(buffer, rows.astype(np.float32))

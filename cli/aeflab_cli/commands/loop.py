@@ -67,7 +67,7 @@ def command(
 
 
 def _study(bench: str | None, out: Path, plot: Path | None, as_json: bool, **settings: float | Path | None) -> None:
-    from aeflab.reports.loop_study import study_figure, study_rows
+    from aeflab.reports.jobs.loop_study import study_figure, study_rows
     from aeflab_cli.jobs import perform
     from aeflab_procedures import LoopStudy
 
@@ -116,7 +116,7 @@ def _analyse(case: _Case, duration: float, seed: int) -> tuple["StepResponse", d
 def _step_plot(responses: dict[str, "StepResponse"], plot: Path | None) -> dict[str, object]:
     if plot is None:
         return {}
-    from aeflab.reports.loop_plots import step_figure
+    from aeflab.reports.models.loop_plots import step_figure
 
     return {"plot": save_plot(step_figure(responses), plot)}
 
@@ -174,7 +174,7 @@ def _maps(delay: float | None, seed: int, plot: Path | None) -> _Output:
         ]
     }
     if plot:
-        from aeflab.reports.loop_plots import map_figure
+        from aeflab.reports.models.loop_plots import map_figure
 
         result["plot"] = save_plot(map_figure(maps), plot)
     rows = [(f"{m.delay:g}", f"{m.stable_fraction:.1%}", f"{m.paper_stable_fraction:.1%}") for m in maps]

@@ -31,11 +31,11 @@ def command(
 
     Example: aeflab lot --bench sim:high-q,rings=5 --chips 50 --target 0.005
     """
-    from aeflab.bench.benchfile import load_bench
-    from aeflab_cli.lots.chips import Recipe
-    from aeflab_cli.lots.executors import MOST_WORKERS, dask_pool, local_pool
-    from aeflab_cli.lots.lot import run_lot
-    from aeflab_cli.lots.summary import describe
+    from aeflab.bench.loading.load import load_bench
+    from aeflab_cli.lot_summary import describe
+    from aeflab_lots.chips import Recipe
+    from aeflab_lots.executors import MOST_WORKERS, dask_pool, local_pool
+    from aeflab_lots.lot import run_lot
 
     if workers is not None and dask is not None:
         raise InputError("a Dask cluster has its own workers. Leave out --workers or --dask.")

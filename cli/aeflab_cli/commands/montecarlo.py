@@ -95,7 +95,7 @@ def command(
     }
     result |= {"chips": chips, "vectors": vectors, "keys": keys, "seed": seed}
     if plot:
-        from aeflab.reports.distribution_plots import monte_carlo_figure
+        from aeflab.reports.models.distribution_plots import monte_carlo_figure
 
         result["plot"] = flags.save_plot(monte_carlo_figure(found, design.max_rel_error), plot)
     rows = [

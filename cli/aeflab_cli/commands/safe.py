@@ -10,7 +10,7 @@ def command(bench: BenchOption, as_json: JsonOption = False) -> None:
 
     Example: aeflab safe --bench bench.yaml
     """
-    from aeflab.bench.rescue import rescue
+    from aeflab.bench.safety.recovery import rescue
 
     names = rescue(bench)
     text = f"The bench is safe: the light is off and the voltages are at 0 V, as read from {', '.join(names)}."

@@ -27,7 +27,7 @@ def command(
 
     Example: aeflab serve --bench sim:high-q,rings=5 --write-bench served.yaml --speed 20
     """
-    from aeflab.bench.benchfile import load_bench
+    from aeflab.bench.loading.load import load_bench
     from aeflab_sim.server import HAS_PTYS, serve
 
     config = load_bench(bench)
@@ -52,7 +52,7 @@ def command(
 
 
 def _check_destination(path: Path) -> None:
-    from aeflab.records.documents import read_document
+    from aeflab.files.documents import read_document
     from aeflab_sim.server import BENCH_NAME
 
     if not path.parent.is_dir():

@@ -6,7 +6,7 @@ import numpy as np
 
 from aeflab.model.cascade import log_line
 from aeflab_gui.charts import NEUTRAL, Chart, Mark, Series, line
-from aeflab_procedures.live.transfer import Place
+from aeflab_procedures.manual.transfer import Place
 
 CONTROL = "Control level I (logits)"
 

@@ -31,8 +31,8 @@ from aeflab_gui.widgets import (
     row,
     sentence,
 )
-from aeflab_procedures.control import DEFAULT_GAINS, Law, LoopSettings
-from aeflab_procedures.live.rows import LiveRow, RowRequest
+from aeflab_procedures.manual.rows import LiveRow, RowRequest
+from aeflab_procedures.softmax.controller import DEFAULT_GAINS, Law, LoopSettings
 
 _EXAMPLE = "2.0  0.5  -1.0  3.2  1.1  -3.0  2.6  0.0"
 _TYPING_PAUSE_MS = 250

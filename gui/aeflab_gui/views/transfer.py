@@ -2,7 +2,7 @@
 
 from qtpy.QtGui import QHideEvent, QShowEvent
 
-from aeflab.analysis.transfer import Transfer
+from aeflab.analysis.calibration.transfer import Transfer
 from aeflab_gui.charts import line
 from aeflab_gui.controller import Controller
 from aeflab_gui.jobs import BenchInfo
@@ -10,8 +10,8 @@ from aeflab_gui.plot import Plot
 from aeflab_gui.views.base import View
 from aeflab_gui.views.cascade_charts import error_chart, places_chart, transfer_chart
 from aeflab_gui.widgets import button, column, percent, readout, row, sentence
-from aeflab_procedures.live.point import DEFAULT_RANGE, OperatingPoint
-from aeflab_procedures.live.transfer import Place
+from aeflab_procedures.manual.point import DEFAULT_RANGE, OperatingPoint
+from aeflab_procedures.manual.transfer import Place
 
 _MEASURING = "Measuring the transfer"
 _EMPTY = "Press Measure, or Follow the knobs."

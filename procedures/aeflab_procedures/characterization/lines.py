@@ -9,13 +9,13 @@ from aeflab.analysis.characterization.analyse import add_ruler
 from aeflab.analysis.characterization.loops import Ruler
 from aeflab.analysis.characterization.results import Characterization
 from aeflab.arrays import FloatArray
-from aeflab.bench.station import Sweep
+from aeflab.bench.bench import Sweep
 from aeflab.errors import ChipError, LimitError
 from aeflab.records.runs import Trace
 from aeflab_procedures.characterization.looping import Looper, Recording
-from aeflab_procedures.session import Session
-from aeflab_procedures.steps.exposure import averaging_for_s, output_labels
-from aeflab_procedures.steps.spectra import default_step_nm
+from aeflab_procedures.framework.session import Session
+from aeflab_procedures.measurement.averaging import averaging_for_s, output_labels
+from aeflab_procedures.measurement.spectra import default_step_nm
 
 SETTLED = 5e-5
 """Half-widths that a heater may still have to go when a ring is read."""

@@ -11,9 +11,9 @@ from aeflab.arrays import FloatArray
 from aeflab.errors import ChipError
 from aeflab.records.runs import Trace
 from aeflab.units import dbm_to_w, format_power
-from aeflab_procedures.session import Session
-from aeflab_procedures.steps.exposure import averaging_for_s, floor_w, output_labels
-from aeflab_procedures.steps.line_scans import scan_span_v
+from aeflab_procedures.calibration.electrode_scans import scan_span_v
+from aeflab_procedures.framework.session import Session
+from aeflab_procedures.measurement.averaging import averaging_for_s, floor_w, output_labels
 
 log = logging.getLogger(__name__)
 

@@ -9,17 +9,17 @@ import numpy as np
 
 from aeflab.analysis.characterization import Characterization, analyse_run
 from aeflab.analysis.characterization.results import Setup
-from aeflab.bench.config import BenchConfig, ChipConfig
+from aeflab.benchfile.schema import BenchConfig, ChipConfig
 from aeflab.errors import InputError, LimitError
-from aeflab.records.documents import suggestion
-from aeflab_procedures import parameters
-from aeflab_procedures.base import BenchProcedure
+from aeflab.files.documents import suggestion
+from aeflab_procedures.alignment.align import align, require_probe
+from aeflab_procedures.calibration.electrode_scans import scan_span_v
 from aeflab_procedures.characterization import lines, responses
 from aeflab_procedures.characterization.looping import Looper
 from aeflab_procedures.characterization.reference import load_reference
-from aeflab_procedures.session import TIME, Session
-from aeflab_procedures.steps.alignment import align, require_probe
-from aeflab_procedures.steps.line_scans import scan_span_v
+from aeflab_procedures.framework import parameters
+from aeflab_procedures.framework.base import BenchProcedure
+from aeflab_procedures.framework.session import TIME, Session
 
 # In the order in which they run. Drift is last, since it leaves charge on the chip.
 MEASUREMENTS = ("meters", "electrodes", "loss", "spectrum", "heaters", "power", "temperature", "drift")

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aeflab.bench.config import ChipConfig
+from aeflab.benchfile.schema import ChipConfig
 from aeflab.errors import InputError
 from aeflab.model.ring import loaded_q, peak_drop
 from aeflab_sim.chip import layout
 from aeflab_sim.chip.randomness import stream
-from aeflab_sim.settings import VirtualSettings, given
+from aeflab_sim.settings.virtual import VirtualSettings, given
 
 _SMALLEST_FACTOR = 0.1
 

@@ -2,8 +2,8 @@
 
 import math
 
-from aeflab.bench.config import TrimmedDrive
-from aeflab_sim.settings import VirtualSettings
+from aeflab.benchfile.schema import TrimmedDrive
+from aeflab_sim.settings.virtual import VirtualSettings
 
 REFERENCE_C = 25.0
 """The stage temperature at which the rings resonate where they were made to."""

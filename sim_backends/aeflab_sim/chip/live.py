@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aeflab.arrays import BoolArray, FloatArray
-from aeflab.bench.config import ChipConfig
+from aeflab.benchfile.schema import ChipConfig
 from aeflab_sim.chip import layout
 from aeflab_sim.chip.optics import Optics
 from aeflab_sim.chip.randomness import Wander, stream
@@ -15,7 +15,7 @@ from aeflab_sim.chip.tuning import Tuning
 from aeflab_sim.devices.attenuator import Attenuator
 from aeflab_sim.devices.laser import LaserPort
 from aeflab_sim.devices.timeline import Timeline
-from aeflab_sim.settings import VirtualSettings
+from aeflab_sim.settings.virtual import VirtualSettings
 
 _NODES = 16
 """Points in the average over a window in which something moves fast. One point serves any other."""

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aeflab.arrays import FloatArray
-from aeflab.bench.config import ChipConfig
+from aeflab.benchfile.schema import ChipConfig
 from aeflab.errors import InputError
 from aeflab.model.ring import ComplexArray, port_fields, port_powers
 from aeflab_sim.chip import layout
 from aeflab_sim.chip.fabrication import TrueRing, splitter_shares
 from aeflab_sim.chip.randomness import stream
-from aeflab_sim.settings import VirtualSettings
+from aeflab_sim.settings.virtual import VirtualSettings
 
 _Scalar = TypeVar("_Scalar", np.float64, np.complex128)
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from aeflab.arrays import BoolArray, FloatArray
-from aeflab.bench.config import ChipConfig
+from aeflab.benchfile.schema import ChipConfig
 from aeflab_sim.chip.fabrication import TrueRing
 from aeflab_sim.chip.layout import REFERENCE_C
 from aeflab_sim.chip.leads import Leads
 from aeflab_sim.chip.memory import Backlash, Lag
 from aeflab_sim.chip.randomness import Walks
 from aeflab_sim.devices.stage import Stage
-from aeflab_sim.settings import VirtualSettings
+from aeflab_sim.settings.virtual import VirtualSettings
 
 _FAST_TAUS_TO_SETTLE = 8
 

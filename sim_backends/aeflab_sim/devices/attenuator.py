@@ -7,7 +7,7 @@ from aeflab_sim.devices.actuator import Actuator
 from aeflab_sim.devices.laser import LaserPort
 from aeflab_sim.devices.refusal import OUT_OF_RANGE, Refusal
 from aeflab_sim.devices.timeline import Timeline
-from aeflab_sim.settings import VirtualSettings
+from aeflab_sim.settings.virtual import VirtualSettings
 
 FASTEST_DB_PER_S = 1000.0
 

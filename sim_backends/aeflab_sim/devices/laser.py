@@ -9,7 +9,7 @@ from aeflab.arrays import FloatArray
 from aeflab_sim.devices.actuator import Actuator
 from aeflab_sim.devices.refusal import PROTECTED, Refusal
 from aeflab_sim.devices.timeline import Timeline
-from aeflab_sim.settings import VirtualSettings
+from aeflab_sim.settings.virtual import VirtualSettings
 
 LIGHT_NM_THZ = 299_792.458
 

@@ -11,7 +11,7 @@ from aeflab.arrays import FloatArray
 from aeflab_sim.devices.acquisition import Log, MeanPowers, Window
 from aeflab_sim.devices.refusal import FUNCTION_RUNNING, NO_DATA, Refusal
 from aeflab_sim.devices.timeline import Cable, Timeline, Train
-from aeflab_sim.settings import VirtualSettings
+from aeflab_sim.settings.virtual import VirtualSettings
 
 RANGES_W = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 """Nominal. Each reads to twice that."""

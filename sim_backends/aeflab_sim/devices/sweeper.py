@@ -11,7 +11,7 @@ from aeflab.arrays import FloatArray
 from aeflab_sim.devices.laser import Glide, LaserPort
 from aeflab_sim.devices.refusal import SETTINGS_CONFLICT, Refusal
 from aeflab_sim.devices.timeline import Timeline, Train
-from aeflab_sim.settings import VirtualSettings
+from aeflab_sim.settings.virtual import VirtualSettings
 
 
 class Phase(Enum):

@@ -15,7 +15,7 @@ from aeflab_sim.devices.meter import Meter
 from aeflab_sim.devices.outputs import Outputs
 from aeflab_sim.devices.stage import Stage
 from aeflab_sim.devices.timeline import Cable, Timeline
-from aeflab_sim.settings import VirtualSettings
+from aeflab_sim.settings.virtual import VirtualSettings
 
 Response = Generator[float, None, bytes]
 """Yields each time that it must wait for, and returns the reply with its terminator, or nothing."""

@@ -1,18 +1,18 @@
 """The emulator that stands behind each driver's name."""
 
-from aeflab_sim.emulators.arroyo import Arroyo5305
+from aeflab_sim.emulators.attenuators.keysight_n776x import KeysightN776x
 from aeflab_sim.emulators.base import Emulator
-from aeflab_sim.emulators.keithley import Keithley2400
-from aeflab_sim.emulators.keysight_attenuator import KeysightN776x
-from aeflab_sim.emulators.keysight_laser import Keysight8164B, KeysightN777x
-from aeflab_sim.emulators.keysight_meter import KeysightN774x
-from aeflab_sim.emulators.keysight_n7714a import KeysightN7714A
-from aeflab_sim.emulators.qdac2 import Qdac2
-from aeflab_sim.emulators.qontrol import QontrolQ8iv
-from aeflab_sim.emulators.santec import SantecTsl570
-from aeflab_sim.emulators.stahl import StahlHv
-from aeflab_sim.emulators.thorlabs_meter import ThorlabsPm
-from aeflab_sim.emulators.thorlabs_tec import ThorlabsTed4015
+from aeflab_sim.emulators.lasers.keysight_n7714a import KeysightN7714A
+from aeflab_sim.emulators.lasers.keysight_swept import Keysight8164B, KeysightN777x
+from aeflab_sim.emulators.lasers.santec import SantecTsl570
+from aeflab_sim.emulators.meters.keysight_n774x import KeysightN774x
+from aeflab_sim.emulators.meters.thorlabs_pm import ThorlabsPm
+from aeflab_sim.emulators.sources.keithley import Keithley2400
+from aeflab_sim.emulators.sources.qdac2 import Qdac2
+from aeflab_sim.emulators.sources.qontrol import QontrolQ8iv
+from aeflab_sim.emulators.sources.stahl import StahlHv
+from aeflab_sim.emulators.tecs.arroyo import Arroyo5305
+from aeflab_sim.emulators.tecs.thorlabs_ted4015 import ThorlabsTed4015
 
 EMULATORS: dict[str, type[Emulator]] = {
     "arroyo-5305": Arroyo5305,

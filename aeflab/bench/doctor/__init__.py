@@ -1,0 +1,1 @@
+"""Checking a rack and its wiring against the bench file."""

@@ -1,0 +1,1 @@
+"""Reading a bench file, and checking that its parts agree."""

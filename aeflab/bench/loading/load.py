@@ -1,0 +1,95 @@
+"""Reading and writing bench files."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from aeflab.bench.loading.checks import wiring_problems
+from aeflab.bench.registry import backend_names, driver_names, find_backend
+from aeflab.benchfile.schema import FORMAT_VERSION, BenchConfig
+from aeflab.errors import InputError
+from aeflab.files.documents import Document, Problem, dump_document, read_document
+
+
+def load_bench(source: str | Path) -> BenchConfig:
+    """Read and check a bench file, or a virtual bench such as ``sim:high-q,rings=5``. Connects to nothing."""
+    return config_from(*_document(source))
+
+
+def read_bench(source: str | Path) -> tuple[BenchConfig, list[str]]:
+    """A bench whose every entry is well formed, and a message for each place where they disagree."""
+    document, origin = _document(source)
+    config = _entries(document, origin)
+    return config, str(document.error(wiring_problems(config))).splitlines()
+
+
+def _document(source: str | Path) -> tuple[Document, str]:
+    name, colon, spec = str(source).strip().partition(":")
+    if colon and name.lower() in backend_names():
+        backend = find_backend(name)
+        section = backend.parse_spec(spec)
+        assert backend.section is not None
+        return Document(str(source), {"backend": name.lower(), backend.section[0]: section}), str(source)
+    path = Path(source)
+    if not path.exists():
+        raise InputError(f"{source}: no such bench file. Give a path, or a virtual bench such as sim:high-q,rings=5.")
+    return read_document(path), str(path.resolve())
+
+
+def config_from(document: Document, source: str) -> BenchConfig:
+    config = _entries(document, source)
+    if problems := list(wiring_problems(config)):
+        raise document.error(problems)
+    return config
+
+
+def _entries(document: Document, source: str) -> BenchConfig:
+    document.check_format("bench file", FORMAT_VERSION)
+    data = dict(document.data)
+    if "step" in data and "bench" in data:
+        raise InputError(f"{document.name}: this is a calibration, not a bench file. Give it as the calibration.")
+    if reserved := list(_reserved_keys(data)):
+        raise document.error(reserved)
+    try:
+        data["backend"] = _as_registered(
+            str(data.get("backend", "sim" if "virtual" in data else "visa")), backend_names()
+        )
+        backend = find_backend(data["backend"])
+    except InputError as error:
+        raise document.error([(("backend",), str(error))]) from None
+    if backend.section is not None:
+        key, model = backend.section
+        section = document.validate(model, data.pop(key, None) or {}, (key,))
+        data = {**_over_defaults(data, backend.defaults(section)), "backend_section": section}
+    config = document.validate(BenchConfig, {**data, "source": source})
+    instruments = {
+        name: entry.model_copy(update={"driver": _as_registered(entry.driver, driver_names())})
+        for name, entry in config.instruments.items()
+    }
+    return config.model_copy(update={"instruments": instruments})
+
+
+def _as_registered(name: str, known: list[str]) -> str:
+    return name.strip().lower() if name not in known and name.strip().lower() in known else name
+
+
+def dump_bench(config: BenchConfig) -> str:
+    """A complete bench file, with every default written out."""
+    data = config.model_dump(mode="json", exclude_none=True)
+    if (section := find_backend(config.backend).section) is not None:
+        data[section[0]] = config.backend_section.model_dump(mode="json", exclude_none=True)
+    return dump_document(data)
+
+
+def _reserved_keys(data: dict[str, Any]) -> Iterator[Problem]:
+    for key, info in BenchConfig.model_fields.items():
+        if info.exclude and key in data:
+            yield (key,), "unknown key. Remove it"
+
+
+def _over_defaults(data: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    merged = {**defaults, **data}
+    for key in ("chip", "limits"):
+        if key in defaults and isinstance(data.get(key), dict):
+            merged[key] = {**defaults[key], **data[key]}
+    return merged

@@ -1,0 +1,1 @@
+"""The safe state, and every way into it."""

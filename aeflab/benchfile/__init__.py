@@ -1,0 +1,1 @@
+"""What a bench file holds, and the one that a lab starts from."""

@@ -1,0 +1,176 @@
+"""The datasheet of a characterised chip, and the page for slopes from saved sweeps."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aeflab.analysis.characterization import Characterization
+from aeflab.analysis.characterization.estimates import Curve
+from aeflab.analysis.characterization.reach import reach, weakest_cascade
+from aeflab.analysis.spectrum import fit_spectrum
+from aeflab.analysis.sweep_series import SweepSeries
+from aeflab.records.runs import Run, RunWriter, Trace
+from aeflab.reports.datasheet import plots as plots
+from aeflab.reports.datasheet import tables as tables
+from aeflab.reports.figures import png_bytes
+from aeflab.reports.fits.plots import add_fit
+from aeflab.reports.fits.tables import Table
+from aeflab.reports.page import Page
+
+SERIES = "SavedSweeps"
+
+_LINES_PER_FIGURE, _MOST_LINES = 5, 60
+_SHIFT = ("Shift", "pm")
+# For each set of curves: the label of x, that of y and its unit, whether to join the residuals, and the caption.
+_PLOTS = {
+    "electrodes": (
+        ("Electrode (V)", *_SHIFT),
+        True,
+        "The resonance round a loop of the electrode, against the slope at 0 V. A bend makes a parabola of the "
+        "residuals, and hysteresis opens them into a loop.",
+    ),
+    "heaters": (
+        ("Step of the heater (mW)", *_SHIFT),
+        False,
+        "Each ring as its own heater steps about its working level.",
+    ),
+    "heater tail": (
+        ("Time after the step (s)", "Share of the shift", "%"),
+        True,
+        "The slow part of one heater's step.",
+    ),
+    "temperature": (("Stage (C)", *_SHIFT), False, "Each ring against the temperature that the controller read."),
+    "power": (("Input power (mW)", *_SHIFT), False, "Each ring's peak against the power in the input fibre."),
+    "drift": (("Time (min)", *_SHIFT), True, "Each ring under a steady bias, against one relaxation for all."),
+}
+_SERIES_AXES = {
+    "bias_v": "Bias (V)",
+    "heater_mw": "Heater (mW)",
+    "heater_v": "Heater squared (V^2)",
+    "heater_ma": "Heater squared (mA^2)",
+    "temperature_c": "Temperature (C)",
+    "power_mw": "Optical power (mW)",
+    "time_h": "Time (h)",
+}
+
+
+def add_datasheet(page: Page, run: Run, found: Characterization, range_l: float) -> None:
+    page.paragraph("Each +- is a 95% interval. It leaves out the calibration of the instruments themselves.")
+    for note in found.notes:
+        page.warning(note)
+    _section(page, "Beside the paper", tables.paper_table(found))
+    _add_reach(page, found, range_l)
+    if _section(page, "The rings", tables.ring_table(found, "lines"), tables.ring_table(found, "coupling")):
+        page.paragraph(
+            "The linewidth, the FSR and b_V are stated at the nominal resonance. The gap to the next order is a little "
+            "wider to the red, and narrower to the blue."
+        )
+        _add_lines(page, found)
+    if _section(page, "Electrodes", tables.ring_table(found, "electrodes")):
+        _add_curves(page, found, "electrodes")
+    if _section(page, "Heat, light and time", tables.ring_table(found, "responses"), tables.chip_table(found)):
+        if found.crosstalk is not None:
+            page.paragraph(
+                "Crosstalk: each ring's shift in percent of the heated ring's, with a column for each heater. "
+                f"Heater powers are for {found.setup.heater_ohm:g} ohm."
+            )
+            page.table(*tables.crosstalk_table(found.crosstalk))
+        for name in list(_PLOTS)[1:]:
+            _add_curves(page, found, name)
+    if _section(page, "Loss", tables.loss_table(found)):
+        page.paragraph(f"With every ring on resonance. The insertion loss is against {found.loss_reference}.")
+    _section(page, "Meters in the dark", tables.meter_table(found))
+    _add_spectra(page, run, found)
+
+
+def _section(page: Page, title: str, *parts: Table) -> bool:
+    if filled := [part for part in parts if part[1]]:
+        page.heading(title)
+    for part in filled:
+        page.table(*part)
+    return bool(filled)
+
+
+def _add_reach(page: Page, found: Characterization, range_l: float) -> None:
+    if (cascade := weakest_cascade(found)) is None:
+        return
+    setup, reaches = found.setup, reach(found, cascade, range_l)
+    _section(page, "What it can reach as an exponential", tables.reach_table(reaches))
+    which = f"channel {cascade + 1}, whose electrodes swing least" if len(setup.columns) > 1 else "this chip"
+    page.paragraph(
+        f"Designs for a logit range of {range_l:g} on the measured lines of {which}, at {setup.highest_dbm:g} dBm. "
+        "They assume straight electrodes and no drift, so a calibration comes out somewhat worse. For a range of 8, "
+        "the paper's ten identical ideal rings reach 2.68%."
+    )
+    for refusal in (each.refusal for each in reaches if each.refusal):
+        page.paragraph(refusal)
+
+
+def _add_lines(page: Page, found: Characterization) -> None:
+    curves = plots.measured(found.curves.get("lines", []))
+    for start in range(0, min(len(curves), _MOST_LINES), _LINES_PER_FIGURE):
+        figure = plots.lines_figure(curves[start : start + _LINES_PER_FIGURE])
+        page.image(png_bytes(figure), "Each ring's own drop line, from loops of its electrode at several wavelengths.")
+    if len(curves) > _MOST_LINES:
+        page.paragraph(f"Only the first {_MOST_LINES} rings are drawn.")
+
+
+def _add_curves(page: Page, found: Characterization, name: str) -> None:
+    if curves := plots.measured(found.curves.get(name, [])):
+        labels, joined, caption = _PLOTS[name]
+        page.image(png_bytes(plots.curves_figure(curves, *labels, joined=joined)), caption)
+
+
+def _add_spectra(page: Page, run: Run, found: Characterization) -> None:
+    names = run.trace_names()
+    if "before" in names and found.setup.monitors:
+        page.heading("The first stage's through port, as made")
+        page.paragraph(f"With the heaters off, at {found.setup.highest_dbm:g} dBm. A ring that light heats leans over.")
+        add_sweep(page, run.trace("before"), "through 1")
+    if name := next((name for name in ("aligned", "after") if name in names), None):
+        trace = run.trace(name)
+        page.heading("The output, with the rings aligned")
+        page.paragraph("These are the lines of the whole cascade, which are narrower than one ring's.")
+        add_sweep(page, trace, trace.attributes["ports"][found.setup.channels[0]])
+
+
+def add_sweep(page: Page, trace: Trace, port: str) -> None:
+    """One port of a run's sweep, with its fits."""
+    wavelength_nm, power_w = trace["wavelength_nm"], trace["power_w"][:, trace.attributes["ports"].index(port)]
+    fit = fit_spectrum(wavelength_nm, power_w, kind="peaks" if port.startswith("output") else "dips")
+    add_fit(page, wavelength_nm, power_w, fit, in_watts=True)
+
+
+def save_series(series: SweepSeries, folder: Path, out: Path) -> Run:
+    """Keep slopes from saved sweeps as a run, so that they are reported like any other."""
+    run = RunWriter(out, SERIES, {"settings": {"sweeps": folder.resolve()}})
+    for number, line in enumerate(series.main, start=1):
+        for key, curve in line.curves.items():
+            arrays = {"level": curve.x, "shift_pm": curve.y, "fitted_pm": curve.fitted}
+            run.save_trace(Trace(f"series-{number}-{key}", arrays, {"setting": key, "line": curve.label}))
+    run.update(**series.as_dict())
+    run.end("finished")
+    return run
+
+
+def add_series(page: Page, run: Run) -> None:
+    result: Mapping[str, Any] = run.result
+    page.paragraph(" ".join([*result["notes"], "Each +- is a 95% interval."]))
+    for failure in result["failures"]:
+        page.warning(failure["error"])
+    _section(page, "Slopes", tables.series_table(result["main_lines"]))
+    for trace in map(run.trace, run.trace_names()):
+        curve = Curve(trace.attributes["line"], trace["level"], trace["shift_pm"], trace["fitted_pm"])
+        figure = plots.curves_figure([curve], _SERIES_AXES[trace.attributes["setting"]], *_SHIFT)
+        page.image(png_bytes(figure), "The resonance in each sweep, against a straight line.")
+    _section(page, "Every line that was followed", tables.series_table(result["lines"]))
+    _section(page, "Sweeps", files_table(result["files"]))
+
+
+def files_table(files: list[dict[str, Any]]) -> Table:
+    keys = [key for key in _SERIES_AXES if any(key in entry for entry in files)]
+    entries = sorted(files, key=lambda entry: [entry.get(key, np.inf) for key in keys])
+    rows = [[Path(e["file"]).name, *(f"{e[key]:g}" if key in e else "-" for key in keys)] for e in entries]
+    return ["file", *keys], rows

@@ -1,0 +1,1 @@
+"""Reports of sweeps, calibrations, softmax, tracking and loop studies."""

@@ -1,0 +1,79 @@
+"""Running a lot into a run folder, and going on from one that was stopped."""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from aeflab import __version__
+from aeflab.bench.loading.load import dump_bench
+from aeflab.errors import AbortedError, InputError
+from aeflab.files.writing import write_atomically
+from aeflab.records import runs
+from aeflab.records.runs import Run, RunWriter, open_run
+from aeflab.reports.figures import save_figure
+from aeflab_lots import ledger
+from aeflab_lots.chips import CRASHED, Chip, Recipe, calibrate_chip
+from aeflab_lots.executors import OpenPool, each_result
+from aeflab_lots.summary import lot_figure, summarise
+
+PROCEDURE = "Lot"
+MOST_CHIPS = 1_000_000
+
+Progress = Callable[[float, str], None]
+
+
+def run_lot(recipe: Recipe, count: int, out: Path, open_pool: OpenPool, progress: Progress, *, fresh: bool) -> Run:
+    """The seeds count up from the bench's. Unless ``fresh``, this goes on from the same lot if it was stopped."""
+    recipe.check()
+    if not 1 <= count <= MOST_CHIPS:
+        raise InputError(f"a lot has 1 to {MOST_CHIPS:,} chips, not {count}.")
+    earlier = None if fresh else _stopped_lot(recipe, count, out)
+    first = recipe.config.backend_section.seed
+    seeds = range(first, first + count)
+    chips = {chip.seed: chip for chip in (ledger.read_chips(earlier.path) if earlier else []) if chip.seed in seeds}
+    snapshot = {"settings": _settings(recipe, count), "bench": recipe.config.source, "simulated": True, "seed": first}
+    folder = RunWriter(out, PROCEDURE, snapshot)
+    try:
+        ledger.write_chips(folder.path, chips.values())
+        # Only now, since a lot with this file is one to go on from, and must have all the chips so far.
+        write_atomically(folder.path / runs.BENCH, dump_bench(recipe.config))
+        folder.update(resumed_chips=len(chips))
+        left = [seed for seed in seeds if seed not in chips]
+        with contextlib.closing(each_result(open_pool, partial(calibrate_chip, recipe), left)) as results:
+            for seed, chip in results:
+                chips[seed] = chip or Chip(seed, CRASHED, message="its worker process died")
+                ledger.append_chip(folder.path, chips[seed])
+                progress(len(chips) / count, f"{len(chips)} of {count} chips")
+        done = [chips[seed] for seed in seeds]
+        ledger.write_chips(folder.path, done)
+        save_figure(lot_figure(done, recipe.target), folder.path / "plot.png")
+        folder.update(**summarise(done), table=folder.path / ledger.FILE_NAME, plot=folder.path / "plot.png")
+    except BaseException as error:
+        stopped = isinstance(error, KeyboardInterrupt | AbortedError)
+        with contextlib.suppress(OSError):
+            folder.end("aborted" if stopped else "failed", str(error) or type(error).__name__)
+        if stopped:
+            raise AbortedError(
+                f"stopped after {len(chips)} of {count} chips. The same command goes on from there."
+            ) from None
+        raise
+    folder.end("finished")
+    return folder
+
+
+def _settings(recipe: Recipe, count: int) -> dict[str, Any]:
+    return {"chips": count, "family": recipe.family, "range_l": recipe.range_l, "target": recipe.target}
+
+
+def _stopped_lot(recipe: Recipe, count: int, out: Path) -> Run | None:
+    """The latest lot of the same chips by this version, if it was stopped."""
+    wanted = (PROCEDURE, __version__, _settings(recipe, count), dump_bench(recipe.config))
+    for bench_file in sorted(out.glob(f"*-lot*/{runs.BENCH}"), key=lambda path: path.stat().st_mtime_ns, reverse=True):
+        with contextlib.suppress(InputError, UnicodeError):
+            run = open_run(bench_file.parent)
+            said = (run.summary.get(key) for key in ("procedure", "version", "settings"))
+            if (*said, bench_file.read_text(encoding="utf-8")) == wanted:
+                return None if run.status in ("running", "finished") else run
+    return None

@@ -1,0 +1,69 @@
+"""What a lot comes to: its yield, the spread of its errors and the causes of its failures."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.stats import binomtest
+
+from aeflab.reports.figures import COLOURS, new_figure
+from aeflab_lots.chips import PASSED, UNALIGNABLE, Chip
+
+_SEEDS_SHOWN = 10
+RANKS = {"p50": 50, "p95": 95, "p99": 99, "max": 100}
+ERROR_NAMES = {"true_max_rel_error": "true", "max_rel_error": "measured", "design_error": "design"}
+
+
+def summarise(chips: Sequence[Chip]) -> dict[str, Any]:
+    outcomes = Counter(chip.outcome for chip in chips)
+    passed, alignable = outcomes.pop(PASSED, 0), len(chips) - outcomes[UNALIGNABLE]
+    failures = []
+    for cause, count in outcomes.most_common():
+        failed = [chip for chip in chips if chip.outcome == cause]
+        seeds = [chip.seed for chip in failed[:_SEEDS_SHOWN]]
+        failures.append({"cause": cause, "chips": count, "seeds": seeds, "example": failed[0].message})
+    return {
+        "chips": len(chips),
+        "passed": passed,
+        "alignable": alignable,
+        "yield": passed / len(chips),
+        "alignable_yield": passed / alignable if alignable else None,
+        "alignable_yield_interval": list(binomtest(passed, alignable).proportion_ci()) if alignable else None,
+        **{key: _spread(chips, key) for key in (*ERROR_NAMES, "bench_seconds")},
+        "failures": failures,
+    }
+
+
+def lot_figure(chips: Sequence[Chip], target: float | None) -> Figure:
+    figure, (spread, honesty, causes) = new_figure(1, 3, height_in=3.6)
+    errors = {name: 100 * np.array([getattr(chip, key) for chip in chips]) for key, name in ERROR_NAMES.items()}
+    for name, values in errors.items():
+        known = np.sort(values[np.isfinite(values)])
+        spread.step(
+            np.r_[known[:1], known], np.arange(len(known) + bool(len(known))) / len(chips), where="post", label=name
+        )
+    if target is not None:
+        spread.axvline(100 * target, color="black", linestyle="--", linewidth=1, label="target")
+    spread.set(xlabel="max relative error (%)", ylabel="share of all chips at or under", ylim=(0, 1.02))
+    spread.legend(fontsize="small", loc="lower right")
+    honesty.plot(errors["true"], errors["measured"], ".")
+    honesty.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    honesty.set(xlabel="true error (%)", ylabel="measured error (%)", xlim=(0, None), ylim=(0, None))
+    names, counts = zip(*Counter(chip.outcome for chip in chips).most_common(), strict=True)
+    colours = [{PASSED: COLOURS[2], UNALIGNABLE: COLOURS[6]}.get(name, COLOURS[1]) for name in names]
+    causes.barh(range(len(names)), counts, height=0.3, color=colours)
+    for row, (name, count) in enumerate(zip(names, counts, strict=True)):
+        causes.text(0, row - 0.2, f" {name}: {count}".replace(", ", ",\n "), fontsize="small")
+    causes.set(xlabel="chips", yticks=[], ylim=(max(len(names), 3) - 0.6, -0.7))
+    causes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    return figure
+
+
+def _spread(chips: Sequence[Chip], key: str) -> dict[str, float] | None:
+    values = np.array([getattr(chip, key) for chip in chips])
+    if not len(known := values[np.isfinite(values)]):
+        return None
+    return dict(zip(RANKS, np.percentile(known, list(RANKS.values())).tolist(), strict=True))

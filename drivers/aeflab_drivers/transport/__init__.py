@@ -1,0 +1,1 @@
+"""Getting bytes to an instrument and back."""

@@ -1,0 +1,1 @@
+"""Finding each ring, and heating them all onto the probe wavelength."""

@@ -1,0 +1,1 @@
+"""Making the aligned cascade follow the exponential, and verifying that it does."""

@@ -1,0 +1,1 @@
+"""Looking at the chip and the feedback loop without changing a calibration."""

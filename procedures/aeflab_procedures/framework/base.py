@@ -1,0 +1,95 @@
+"""The base of aeflab's procedures, and of a lab's own."""
+
+from pathlib import Path
+from typing import Any
+
+from pymeasure.experiment import Procedure
+
+from aeflab.bench.bench import Bench
+from aeflab.bench.safety.signals import stand_by
+from aeflab.benchfile.schema import BenchConfig
+from aeflab.errors import InputError
+from aeflab.files.documents import suggestion
+from aeflab.records.calibration import Calibration, load_calibration
+from aeflab_procedures.framework import parameters
+from aeflab_procedures.framework.session import Session
+
+
+class BenchProcedure(Procedure):  # type: ignore[misc]
+    """Write ``measure``, and start it with ``aeflab_procedures.run`` or from a stock pymeasure window."""
+
+    bench_file: str = parameters.file("Bench", about="A bench file or a virtual bench, for a stock pymeasure window.")
+    out: str = parameters.file("Run folders", "runs", "Where run folders go, for a stock pymeasure window.")
+
+    bench: Bench
+    session: Session | None = None
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        stand_by()  # a stock pymeasure worker opens the bench in a thread, where no signal handler can be installed
+        self._given: dict[str, Any] = {}
+        known = self.parameter_objects()
+        for name, value in settings.items():
+            if name not in known:
+                raise InputError(f"{type(self).__name__} has no parameter '{name}'. {suggestion(name, list(known))}")
+            if isinstance(known[name], parameters.FileParameter) and not isinstance(value, str | Path | None):
+                self._given[name], value = value, parameters.IN_MEMORY
+            if value is not None:
+                setattr(self, name, value)
+        self.refresh_parameters()
+
+    def default_bench(self) -> str:
+        """The bench to open when the caller names none."""
+        if not self.bench_file:
+            raise InputError("no bench was named. Give a bench file, or a virtual bench such as sim:high-q,rings=5.")
+        return self.bench_file
+
+    def prepare(self, config: BenchConfig) -> None:
+        """Read and check the inputs. This runs before any instrument moves."""
+
+    def measure(self, session: Session) -> None:
+        """Do the work. The runner makes the bench safe afterwards, whatever happens here."""
+        raise NotImplementedError
+
+    def execute(self) -> None:
+        if self.session is not None:
+            self.session.columns = self.DATA_COLUMNS
+            self.measure(self.session)
+            return
+        # A stock pymeasure worker called this. It gets the same run folder and the same safety as any other run.
+        from aeflab_procedures.framework.runner import run_for_worker
+
+        run_for_worker(self)
+
+    def given(self, name: str) -> Any:
+        """The object that was passed for a file parameter, or None if it is a path."""
+        return self._given.get(name) if getattr(self, name) == parameters.IN_MEMORY else None
+
+
+class CalibratedProcedure(BenchProcedure):
+    """A procedure that starts from a calibration, or from the part of one that an earlier step left."""
+
+    calibration: str = parameters.file("Calibration", about="The calibration file, or the run folder that has it.")
+
+    def load(self) -> Calibration:
+        if (given := self.given("calibration")) is not None:
+            if not isinstance(given, Calibration):
+                raise InputError(f"calibration: should be a Calibration or a path, not a {type(given).__name__}.")
+            return given
+        if not self.calibration:
+            raise InputError(f"{type(self).__name__} needs a calibration. Give the one from the step before it.")
+        return load_calibration(self.calibration)
+
+    def load_for(self, config: BenchConfig) -> Calibration:
+        calibration = self.load()
+        calibration.require_chip(config)
+        return calibration
+
+    def default_bench(self) -> str:
+        source = self.load().bench.source if self.calibration and not self.bench_file else ""
+        if Path(source).suffix.lower() in (".yaml", ".yml") and not Path(source).exists():
+            raise InputError(
+                f"this calibration was made with the bench file {source}, which is not there now. "
+                "Say where it is, with --bench on the command line."
+            )
+        return source or super().default_bench()

@@ -1,0 +1,81 @@
+"""pymeasure parameters that refuse what is not finite, never round, and name themselves in their errors."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pymeasure.experiment import FloatParameter, IntegerParameter, ListParameter, Parameter
+
+from aeflab.errors import InputError
+from aeflab.files.documents import suggestion
+
+IN_MEMORY = "(given in Python)"
+
+
+def _precise_input(parameter: Parameter, **options: Any) -> Any:
+    """pymeasure's own input box, with all the digits. Qt is imported only when a window asks for one."""
+    from pymeasure.display.inputs import ScientificInput
+
+    class PreciseInput(ScientificInput):  # type: ignore[misc]
+        def toString(self, value: float, format: str = "g", precision: int = 12) -> str:
+            return str(super().toString(value, format, precision))
+
+    return PreciseInput(parameter, **options)
+
+
+class _Number(FloatParameter):  # type: ignore[misc]
+    def convert(self, value: object) -> float:
+        try:
+            number = float(str(value).strip().removesuffix(self.units or ""))
+        except ValueError:
+            number = math.nan
+        if not self.minimum <= number <= self.maximum:
+            span = f"{self.minimum:g} to {self.maximum:g} {self.units or ''}".strip()
+            raise InputError(f"{self.name}: should be a number from {span}, not {value}.")
+        return number
+
+    def __str__(self) -> str:
+        return f"{self.value!r} {self.units or ''}".strip() if self.is_set() else ""
+
+
+class _Count(IntegerParameter):  # type: ignore[misc]
+    def convert(self, value: object) -> int:
+        text = str(value).strip()
+        if not (text.isdecimal() and self.minimum <= int(text) <= self.maximum):
+            raise InputError(
+                f"{self.name}: should be a whole number from {self.minimum} to {self.maximum}, not {value}."
+            )
+        return int(text)
+
+
+class _Choice(ListParameter):  # type: ignore[misc]
+    def convert(self, value: object) -> str:
+        if (text := str(value).strip().lower()) not in self.choices:
+            raise InputError(f"{self.name}: there is no '{value}'. {suggestion(text, self.choices)}")
+        return text
+
+
+class FileParameter(Parameter):  # type: ignore[misc]
+    """A path. From Python, the procedure's constructor also takes the loaded object in its place."""
+
+    def convert(self, value: str | Path) -> str:
+        return str(value)
+
+
+def number(name: str, default: float, low: float, high: float, units: str | None = None, about: str = "") -> Any:
+    options = {"units": units, "ui_class": _precise_input, "description": about or None}
+    return _Number(name, default=default, minimum=low, maximum=high, **options)
+
+
+def count(name: str, default: int, low: int, high: int, about: str = "") -> Any:
+    return _Count(name, default=default, minimum=low, maximum=high, description=about or None)
+
+
+def choice(name: str, choices: Sequence[str], about: str = "") -> Any:
+    """The first choice is the default."""
+    return _Choice(name, choices=list(choices), default=choices[0], description=about or None)
+
+
+def file(name: str, default: str = "", about: str = "") -> Any:
+    return FileParameter(name, default=default, description=about or None)

@@ -1,0 +1,109 @@
+"""What a recipe works with: the bench, the heaters' state, and somewhere to put progress and data."""
+
+import logging
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+from aeflab.arrays import FloatArray
+from aeflab.bench.bench import Bench, Sweep
+from aeflab.errors import InputError
+from aeflab.records.calibration import FILE_NAME, Calibration
+from aeflab.records.runs import RunWriter, Trace
+from aeflab_procedures.measurement.heaters import Heating
+
+log = logging.getLogger(__name__)
+
+Emit = Callable[[str, Any], None]
+
+TIME = "Time (s)"
+
+
+class Session:
+    """``emit`` gets ``progress`` (percent), ``step`` (text), ``results`` (a row), ``trace`` and ``calibration``."""
+
+    def __init__(self, bench: Bench, run: RunWriter | None = None, emit: Emit = lambda topic, record: None) -> None:
+        self.bench, self.chip, self.run, self.emit = bench, bench.chip, run, emit
+        self.calibration: Calibration | None = None
+        self.columns: Collection[str] | None = None
+        """Those of the results table."""
+        self._window = (0.0, 1.0)
+        self._step = ""
+        self._stage_settled = False
+        self._started_s = bench.clock.now()
+
+    @cached_property
+    def heating(self) -> Heating:
+        return Heating(self.bench)
+
+    @property
+    def bench_seconds(self) -> float:
+        """Bench time since the stage was settled."""
+        return self.bench.clock.now() - self._started_s
+
+    def settle_stage(self, temperature_c: float | None = None) -> None:
+        """Wait for the stage. The first time, ``bench_seconds`` starts again from the end of that."""
+        self.progress(0.0, "settling the stage")
+        self.bench.stage.settle(temperature_c)
+        if not self._stage_settled:
+            self._started_s, self._stage_settled = self.bench.clock.now(), True
+
+    def progress(self, fraction: float, step: str = "") -> None:
+        if step and step != self._step:
+            self._step = step
+            log.info("%.1f s: %s", self.bench_seconds, step)
+            self.emit("step", step)
+        low, high = self._window
+        self.emit("progress", 100 * (low + (high - low) * min(fraction, 1.0)))
+
+    @contextmanager
+    def part(self, start: float, end: float) -> Iterator[None]:
+        """Progress inside this counts from ``start`` to ``end`` of the whole."""
+        low, high = before = self._window
+        self._window = (low + (high - low) * start, low + (high - low) * end)
+        try:
+            yield
+        finally:
+            self._window = before
+
+    def row(self, values: Mapping[str, float]) -> None:
+        if unknown := self._unknown_columns(values):
+            raise InputError(
+                f"the column '{unknown[0]}' is not in the procedure's DATA_COLUMNS. Add it, or check its name."
+            )
+        # pymeasure saves NumPy's own number types as NaN.
+        self.emit("results", {TIME: round(self.bench_seconds, 4), **{key: float(v) for key, v in values.items()}})
+
+    def offer_row(self, values: Mapping[str, float]) -> None:
+        """A row from a step that several procedures share. Only those whose table has its columns keep it."""
+        if not self._unknown_columns(values):
+            self.row(values)
+
+    def _unknown_columns(self, values: Mapping[str, float]) -> list[str]:
+        return [key for key in values if self.columns is not None and key not in self.columns]
+
+    def record(self, **result: object) -> None:
+        """Add to the run's result, on disk at once."""
+        if self.run is not None:
+            self.run.update(**result)
+
+    def trace(self, name: str, attributes: Mapping[str, object] | None = None, **arrays: FloatArray) -> None:
+        trace = Trace(name, arrays, attributes or {})
+        if self.run is not None:
+            self.run.save_trace(trace)
+        self.emit("trace", trace)
+
+    def keep_sweep(self, name: str, sweep: Sweep, **attributes: object) -> None:
+        described = {"ports": list(sweep.ports), "input_w": sweep.input_w, **attributes}
+        self.trace(name, described, wavelength_nm=sweep.wavelength_nm, power_w=sweep.power_w)
+
+    def checkpoint(self, calibration: Calibration) -> Calibration:
+        """Check the instruments, then save a finished step, so that a killed run can go on from it."""
+        self.bench.check()
+        self.calibration = calibration
+        if self.run is not None:
+            calibration.save(self.run.path / FILE_NAME)
+            self.record(calibration=self.run.path / FILE_NAME, step=calibration.step)
+        self.emit("calibration", calibration)
+        return calibration

@@ -1,0 +1,188 @@
+"""A bench that follows its knobs, and goes back to them after each measurement."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from aeflab.arrays import FloatArray
+from aeflab.bench.bench import Bench, Sweep
+from aeflab.bench.roles import Tec
+from aeflab.errors import AbortedError, InputError, InstrumentError
+from aeflab.records.calibration import Calibration
+from aeflab_procedures.calibration.chain import require_passed
+from aeflab_procedures.calibration.restore import restore
+from aeflab_procedures.framework.session import Emit, Session
+from aeflab_procedures.manual.point import Bounds, OperatingPoint
+from aeflab_procedures.measurement.transfer import check_limits
+
+_FIRST_POWER_DBM = 0.0
+_AVERAGING_S = 0.01
+
+
+@dataclass(frozen=True)
+class ReadBack:
+    """What the instruments say of themselves. The first three have one entry for each channel."""
+
+    lit: tuple[bool, ...]
+    wavelengths_nm: tuple[float, ...]
+    powers_dbm: tuple[float, ...]
+    heaters_v: FloatArray
+    electrodes_v: FloatArray
+    temperature_c: float | None
+    setpoint_c: float | None
+    tec_on: bool
+
+
+@dataclass(frozen=True)
+class SweepRange:
+    start_nm: float
+    stop_nm: float
+    step_nm: float
+
+
+class Desk:
+    """For one thread. Making one moves nothing: the knobs start where the instruments are."""
+
+    def __init__(self, bench: Bench) -> None:
+        self.bench, self.bounds = bench, Bounds.of(bench)
+        self.calibration: Calibration | None = None
+        self.restored = False
+        """Whether the bench was brought to the calibration, and has not been made safe since."""
+        self.lit = False
+        self.away = False
+        """Whether a measurement has left the light or the electrodes somewhere else."""
+        self.point = self._found(None)
+
+    def read_back(self) -> ReadBack:
+        bench, stage = self.bench, self.bench.stage
+        lit, wavelengths_nm, powers_dbm = zip(*map(bench.light.read_back, range(len(bench.chip.channels))), strict=True)
+        temperature_c, setpoint_c = (stage.temperature_c(), stage.setpoint_c()) if stage.controlled else (None, None)
+        tecs = [each for each in bench.rack.instruments.values() if isinstance(each, Tec) and stage.controlled]
+        tec_on = any(bench.rack.call(tec.name, tec.output) for tec in tecs)
+        volts = (bench.heaters.read_back_v(), bench.electrodes.read_back_v())
+        return ReadBack(lit, wavelengths_nm, powers_dbm, *volts, temperature_c, setpoint_c, tec_on)
+
+    def read_ports_w(self) -> FloatArray:
+        return self.bench.read_w(averaging_s=_AVERAGING_S)
+
+    def pass_time(self, seconds: float) -> None:
+        """Let a virtual clock follow the wall, so that heaters and the stage settle as they are watched."""
+        if not self.bench.clock.follows_wall:
+            self.bench.wait(seconds)
+
+    def turn(self, point: OperatingPoint, *, everything: bool = False) -> None:
+        """Send what differs from the present point."""
+        bench, before = self.bench, self.point
+
+        def differs(*keys: str) -> bool:
+            return everything or any(getattr(point, key) != getattr(before, key) for key in keys)
+
+        if differs("heater_v"):
+            bench.heaters.set(point.heater_v)
+            bench.clock.sleep(4 * bench.chip.heater_fast_s)
+        if differs("temperature_c") and bench.stage.controlled:
+            bench.stage.set(point.temperature_c)
+        if differs("power_dbm"):
+            bench.light.set_power_dbm(point.power_dbm)
+        if differs("probe_nm", "probe_gain_nm") or (differs("control") and any(point.probe_gain_nm)):
+            bench.light.tune(point.wavelengths_nm(point.control))
+        if differs("bias_v", "gain_v", "control"):
+            bench.electrodes.set(self._electrodes_v(point))
+        self.point = point
+
+    def switch_light(self, on: bool) -> None:
+        self.lit = on
+        if on:
+            self.come_back()
+        else:
+            self.bench.light.off()
+
+    def come_back(self) -> None:
+        """Put the light and the electrodes where the knobs are."""
+        light, point = self.bench.light, self.point
+        light.set_power_dbm(point.power_dbm)
+        light.tune(point.wavelengths_nm(point.control))
+        self.bench.electrodes.set(self._electrodes_v(point))
+        if self.lit:
+            light.on()
+        else:
+            light.off()
+        self.away = False
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """For a measurement that moves things. After a stop or a fault the caller makes the bench safe."""
+        self.come_back()
+        try:
+            yield
+        except (AbortedError, InstrumentError):
+            raise
+        except Exception:
+            self.come_back()
+            raise
+        self.come_back()
+
+    def sweep(self, span: SweepRange, progress: Callable[[float], None]) -> Sweep:
+        """Every port. ``progress`` may raise, to end a stepped sweep early."""
+        self.bench.sweeper.check(span.start_nm, span.stop_nm, span.step_nm)
+        with self.borrowed():
+            return self.bench.sweep(span.start_nm, span.stop_nm, span.step_nm, progress=progress)
+
+    def keep(self, calibration: Calibration) -> None:
+        """Make this the calibration in force, without going to it."""
+        check_limits(self.bench, calibration)
+        self.calibration, self.restored = calibration, False
+
+    def go_to(self, calibration: Calibration) -> None:
+        """Set the knobs to a calibration that the bench has just been brought to."""
+        self.turn(OperatingPoint.of(calibration), everything=True)
+        self.switch_light(True)
+        self.calibration, self.restored = calibration, True
+
+    def restore(self, calibration: Calibration | None, emit: Emit) -> None:
+        """Go to this calibration, or the one in force, check it, and trim the rings if they have moved."""
+        if (calibration := calibration or self.calibration) is None:
+            raise InputError("there is no calibration yet. Run Calibrate under Procedures, or load a calibration file.")
+        require_passed(calibration)
+        check_limits(self.bench, calibration)
+        self.away = True
+        self.go_to(restore(Session(self.bench, emit=emit), calibration))
+
+    def catch_up(self) -> None:
+        """Set the knobs to where something else has left the instruments."""
+        before, self.point = self.point, self._found(self.point)
+        self.restored = self.restored and self.point == before
+
+    def make_safe(self) -> None:
+        self.point, self.lit, self.restored, self.away = self.point.at_zero(), False, False, False
+        self.bench.make_safe()
+
+    def _electrodes_v(self, point: OperatingPoint) -> FloatArray:
+        return point.electrodes_v([point.control[ring.channel - 1] for ring in self.bench.chip.rings])
+
+    def _found(self, before: OperatingPoint | None) -> OperatingPoint:
+        """The instruments' state as a point, which keeps the drive of ``before`` if that still explains it."""
+        bench, found, span = self.bench, self.read_back(), self.bounds.power_dbm
+        self.lit = any(found.lit)
+        heaters_v, electrodes_v = bench.heaters.levels_v, bench.electrodes.levels_v
+        # A dark laser's power says nothing of what was wanted.
+        power_dbm = found.powers_dbm[0] if self.lit else before.power_dbm if before else _FIRST_POWER_DBM
+        flat = (0.0,) * len(found.lit)
+        point = OperatingPoint(
+            chip=bench.chip.name,
+            power_dbm=min(max(round(power_dbm, 3), span.low), span.high),
+            temperature_c=bench.chip.temperature_c if found.setpoint_c is None else found.setpoint_c,
+            # An output at 0 V can read back a little below it.
+            heater_v=tuple(np.maximum(heaters_v, 0.0).tolist()),
+            bias_v=tuple(electrodes_v.tolist()),
+            gain_v=(0.0,) * len(heaters_v),
+            probe_nm=tuple(round(wavelength_nm, 4) for wavelength_nm in found.wavelengths_nm),
+            probe_gain_nm=flat,
+            control=flat,
+        )
+        if before is None or not np.array_equal(self._electrodes_v(before), electrodes_v):
+            return point
+        self.away = True
+        return before.changed(heater_v=point.heater_v, temperature_c=point.temperature_c)

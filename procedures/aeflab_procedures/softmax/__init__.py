@@ -1,0 +1,1 @@
+"""Softmax through the chip, in closed loop."""

@@ -1,1 +1,0 @@
-"""The recipes that the procedures are made of. Each takes a session, moves instruments and returns data."""

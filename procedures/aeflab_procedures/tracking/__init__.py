@@ -1,0 +1,1 @@
+"""Holding a calibration against drift."""

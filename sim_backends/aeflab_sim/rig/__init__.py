@@ -1,0 +1,1 @@
+"""A virtual bench put together: its instruments, cables and faults."""

@@ -1,0 +1,243 @@
+"""The ``virtual`` section of a bench file. The defaults are the reference virtual bench."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from aeflab.benchfile.schema import MAX_RINGS, Name, NonNegative, Number, PortField, Positive, Section, Topology
+from aeflab.model.ring import RING_PRESETS, Ring
+from aeflab.model.spreads import SPREADS, Spreads
+
+MOST_STAGES = 30
+_LONGEST_LIST = 1000
+
+Preset = Literal["high-q", "fdtd", "nominal", "stress"]
+LaserDriver = Literal["keysight-n777x", "keysight-8164b", "santec-tsl570", "keysight-n7714a"]
+SourceDriver = Literal["qdac2", "qontrol-q8iv", "stahl-hv", "keithley-2400"]
+FaultKind = Literal[
+    "timeout",
+    "late_reply",
+    "dropped_connection",
+    "garbled_reply",
+    "short_reply",
+    "instrument_error",
+    "power_cycle",
+    "over_range",
+    "interlock",
+    "tec_runaway",
+    "fibre_loss",
+]
+
+
+def _not_a_switch(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("should be a whole number, not yes or no")
+    return value
+
+
+Whole = Annotated[int, BeforeValidator(_not_a_switch)]
+Share = Annotated[Number, Field(ge=0, lt=1)]
+Spread = Annotated[Number, Field(ge=0, le=0.2)]
+Loss = Annotated[Number, Field(ge=0, le=300)]
+Quality = Annotated[Number, Field(ge=500, le=1e12)]
+
+
+class Fault(Section):
+    """Something that goes wrong. With neither ``at_exchange`` nor ``at_s``, it does so at once."""
+
+    kind: FaultKind
+    instrument: Name | None = None
+    """By default, a fault of the link strikes whoever is spoken to next, and any other the first one it fits."""
+    at_exchange: Whole | None = Field(None, ge=1)
+    """Strike at this message, counted from the injection: of ``instrument`` if it is named, else of the rack."""
+    at_s: NonNegative | None = None
+    lasting: bool = False
+    duration_s: Positive | None = None
+    """How long a passing fault holds, in place of its kind's default."""
+    delay_s: Positive | None = None
+    """How late a late reply is: by default, one and a half times the instrument's timeout."""
+    loss_db: Loss = 20.0
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        if self.at_exchange is not None and self.at_s is not None:
+            raise ValueError("give at_exchange or at_s, not both")
+        if self.lasting and self.duration_s is not None:
+            raise ValueError("a lasting fault has no duration_s. Remove one of the two")
+        return self
+
+
+class RingValues(Section):
+    """True values of one ring, in place of the drawn ones."""
+
+    ring: Whole = Field(ge=1, le=MAX_RINGS)
+    offset_pm: Number | None = Field(None, ge=-1e5, le=1e5)
+    q_intrinsic: Quality | None = None
+    q_external: Quality | None = None
+    tuning_pm_per_v: Number | None = None
+    heater_nm_per_w: NonNegative | None = None
+    stage_loss_db: Loss | None = None
+
+
+class VirtualSettings(Section):
+    """A key that defaults to None takes its value from ``preset``, ``rack`` or ``topology``."""
+
+    preset: Preset = "high-q"
+    rings: Whole | None = Field(None, ge=1, le=MOST_STAGES)
+    seed: Whole = Field(0, ge=0, lt=2**63)
+    channels: Whole = Field(1, ge=1, le=64)
+    topology: Topology = "single"
+    monitors: bool = True
+    drift: Literal["none", "typical"] = "none"
+
+    # The rings as drawn, and as made.
+    resonance_nm: Number = Field(1550.0, ge=1200, le=1700)
+    fsr_nm: Number = Field(8.29, ge=0.1, le=50)
+    q_intrinsic: Quality | None = None
+    q_external: Quality | None = None
+    tuning_pm_per_v: Positive = 9.07
+    offset_sigma_pm: NonNegative | None = Field(None, le=1e4)
+    q_sigma: Spread | None = None
+    tuning_sigma: Spread | None = None
+    heater_sigma: Spread = 0.05
+    per_ring: tuple[RingValues, ...] = Field((), max_length=MAX_RINGS)
+
+    # Loss.
+    stage_transmission: Positive = Field(0.9, le=1, ge=1e-3)
+    stage_loss_db: Loss | None = None
+    stage_loss_sigma_db: Loss | None = None
+    coupling_loss_db: Loss = 3.0
+    splitter_loss_db: Loss = 1.0
+    splitter_imbalance_db: NonNegative = Field(0.3, le=10)
+    demux_loss_db: Loss = 3.0
+    demux_adjacent_db: Loss = 30.0
+    demux_isolation_db: Loss = 40.0
+    interference: bool = False
+
+    # Electrodes, heaters and the stage.
+    electrode_max_v: Positive = 10.0
+    electrode_bits: Whole = Field(20, ge=4, le=32)
+    heater_max_v: Positive = 12.0
+    heater_bits: Whole = Field(16, ge=4, le=32)
+    heater_ohm: Positive = 600.0
+    heater_nm_per_w: Positive = 10.0
+    heater_crosstalk: NonNegative = Field(0.05, lt=0.25)
+    heater_fast_s: Positive = 0.005
+    heater_slow_s: Positive = 2.0
+    heater_slow_fraction: Share = 0.1
+    thermal_pm_per_k: Positive = 25.0
+    ambient_c: Number = Field(22.0, ge=-50, le=100)
+    tec_settle_s: Number = Field(20.0, ge=1e-3)
+    tec_wander_k: NonNegative = 0.001
+    tec_wander_s: Number = Field(20.0, ge=1e-3)
+
+    # With drift: typical.
+    relaxation_fraction: Share = 0.1
+    relaxation_s: Positive = 1800.0
+    walk_pm_per_root_hour: NonNegative = 0.5
+    coupling_wander_db: NonNegative = Field(0.1, le=10)
+    coupling_wander_s: Number = Field(600.0, ge=1e-3)
+
+    # Effects that break the paper's model.
+    stage_reflection: NonNegative = Field(0.0, le=0.5)
+    splitting_pm: NonNegative = 0.0
+    tuning_curvature_per_v: Number = 0.0
+    power_shift_pm_per_mw: Number = 0.0
+    hysteresis_fraction: Share = 0.0
+    hysteresis_width_v: Positive = 4.0
+
+    # What the bench file does not know.
+    light: bool = True
+    extra_loss_db: Loss = 0.0
+    dead_electrode: Whole | None = Field(None, ge=1)
+    dead_heater: Whole | None = Field(None, ge=1)
+    swapped: tuple[tuple[PortField, PortField], ...] = Field((), max_length=_LONGEST_LIST)
+    reversed: tuple[PortField, ...] = Field((), max_length=_LONGEST_LIST)
+    disconnected: tuple[PortField, ...] = Field((), max_length=_LONGEST_LIST)
+    trigger_cables: bool = True
+    faults: tuple[Fault, ...] = Field((), max_length=_LONGEST_LIST)
+
+    # The rack.
+    rack: Literal["reference", "second"] = "reference"
+    laser: LaserDriver | None = None
+    attenuator: Literal["keysight-n776x", "none"] | None = None
+    meter: Literal["keysight-n774x", "thorlabs-pm"] | None = None
+    electrodes: SourceDriver | None = None
+    heaters: SourceDriver | None = None
+    tec: Literal["arroyo-5305", "thorlabs-ted4015"] | None = None
+    exchange_s: Number = Field(0.001, ge=1e-6)
+    laser_max_dbm: Number = Field(10.0, ge=-10, le=30)
+    laser_step_pm: Positive = 0.1
+    laser_tune_s: NonNegative = 0.3
+    sweep_gap_s: NonNegative = 1.0
+    sweep_ripple_pm: NonNegative = Field(1.0, le=100)
+    n7714a_tune_s: NonNegative = 10.0
+    attenuator_max_db: Positive = Field(45.0, le=100)
+    attenuator_step_db: Positive = 0.001
+    attenuator_settle_s: NonNegative = 0.02
+    power_lag_s: NonNegative = 0.0
+    power_delay_s: NonNegative = 0.0
+    meter_floor_w: NonNegative = 1e-12
+    meter_range_noise: NonNegative = 1e-7
+    meter_relative_noise: NonNegative = 3e-4
+    stahl_range_v: Whole = Field(14, ge=1, le=999)
+
+    # Where the sources on an instrument conflict, or are silent.
+    keysight_opc_blocks: bool | None = None
+    keysight_llog_clears: bool = True
+    mainframe_crlf: bool = False
+    mainframe_max_triggers: Whole = Field(100_001, ge=2, le=1 << 20)
+    mainframe_slot: Whole = Field(0, ge=0, le=4)
+    attenuator_opc_waits: bool = True
+    meter_read_in_w: bool = False
+    meter_log_in_w: bool = False
+    meter_log_clips: bool = False
+    santec_scpi: bool = False
+    santec_spacing_reversed: bool = False
+    santec_power_log_float64: bool = False
+    qdac_error_space: bool = True
+    stahl_echo: bool = False
+    stahl_lock_reversed: bool = False
+    arroyo_crlf: bool = True
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.channels > 1 and self.topology == "single":
+            raise ValueError(f"{self.channels} channels need a topology. Add topology=wdm, splitter or shared")
+        if self.spreads is not None and self.topology in ("wdm", "shared"):
+            raise ValueError(f"the preset {self.preset} is trimmed for one wavelength. Use topology single or splitter")
+        if self.topology != "shared" and self.depth * self.channels > MAX_RINGS:
+            raise ValueError(f"{self.depth * self.channels} rings are more than the limit of {MAX_RINGS}. Use fewer")
+        numbers = [values.ring for values in self.per_ring]
+        if twice := sorted({number for number in numbers if numbers.count(number) > 1}):
+            raise ValueError(f"per_ring has ring {twice[0]} twice. Keep one entry")
+        self.nominal_ring  # noqa: B018 - it refuses a line that is wider than the FSR
+        return self
+
+    @property
+    def spreads(self) -> Spreads | None:
+        """The spreads of a chip that is already trimmed."""
+        return SPREADS.get(self.preset)
+
+    @property
+    def depth(self) -> int:
+        return self.rings or (10 if self.spreads else 5)
+
+    @property
+    def nominal_ring(self) -> Ring:
+        preset = RING_PRESETS["high-q" if self.spreads else self.preset]
+        q_intrinsic, q_external = self.q_intrinsic or preset.q_intrinsic, self.q_external or preset.q_external
+        return Ring(q_intrinsic, q_external, self.resonance_nm, self.fsr_nm, self.tuning_pm_per_v)
+
+    @property
+    def mean_stage_loss_db(self) -> float:
+        return given(self.stage_loss_db, self.spreads.stage_loss_db if self.spreads else 0.12)
+
+    @property
+    def optical_length_nm(self) -> float:
+        """The group index times the circumference, which spaces the orders evenly in frequency."""
+        return self.resonance_nm**2 / self.fsr_nm
+
+
+def given(value: float | None, otherwise: float) -> float:
+    return otherwise if value is None else value

@@ -133,8 +133,8 @@ class ChipConfig(Section):
     name: Name
     topology: Annotated[Topology, BeforeValidator(_lower_case)] = "single"
     resonance_nm: Positive = 1550.0
-    fsr_nm: Positive
-    q_loaded: Positive
+    fsr_nm: Positive = 8.29
+    q_loaded: Positive = 25_000.0
     drop_peak: Positive = Field(0.95, le=1)
     stage_loss_db: NonNegative = 0.58
     coupling_loss_db: NonNegative = 3.0

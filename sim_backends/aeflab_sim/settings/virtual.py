@@ -2,18 +2,18 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from aeflab.benchfile.schema import MAX_RINGS, Name, NonNegative, Number, PortField, Positive, Section, Topology
+from aeflab.benchfile.schema import MAX_RINGS, Name, NonNegative, Number, PortField, Positive, Section, Topology, Whole
 from aeflab.model.ring import RING_PRESETS, Ring
 from aeflab.model.spreads import SPREADS, Spreads
+from aeflab_sim.settings.quirks import InstrumentQuirks
+from aeflab_sim.settings.rack import RackChoice
 
 MOST_STAGES = 30
 _LONGEST_LIST = 1000
 
 Preset = Literal["high-q", "fdtd", "nominal", "stress"]
-LaserDriver = Literal["keysight-n777x", "keysight-8164b", "santec-tsl570", "keysight-n7714a"]
-SourceDriver = Literal["qdac2", "qontrol-q8iv", "stahl-hv", "keithley-2400"]
 FaultKind = Literal[
     "timeout",
     "late_reply",
@@ -29,13 +29,6 @@ FaultKind = Literal[
 ]
 
 
-def _not_a_switch(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("should be a whole number, not yes or no")
-    return value
-
-
-Whole = Annotated[int, BeforeValidator(_not_a_switch)]
 Share = Annotated[Number, Field(ge=0, lt=1)]
 Spread = Annotated[Number, Field(ge=0, le=0.2)]
 Loss = Annotated[Number, Field(ge=0, le=300)]
@@ -79,7 +72,7 @@ class RingValues(Section):
     stage_loss_db: Loss | None = None
 
 
-class VirtualSettings(Section):
+class VirtualSettings(RackChoice, InstrumentQuirks):
     """A key that defaults to None takes its value from ``preset``, ``rack`` or ``topology``."""
 
     preset: Preset = "high-q"
@@ -157,14 +150,7 @@ class VirtualSettings(Section):
     trigger_cables: bool = True
     faults: tuple[Fault, ...] = Field((), max_length=_LONGEST_LIST)
 
-    # The rack.
-    rack: Literal["reference", "second"] = "reference"
-    laser: LaserDriver | None = None
-    attenuator: Literal["keysight-n776x", "none"] | None = None
-    meter: Literal["keysight-n774x", "thorlabs-pm"] | None = None
-    electrodes: SourceDriver | None = None
-    heaters: SourceDriver | None = None
-    tec: Literal["arroyo-5305", "thorlabs-ted4015"] | None = None
+    # How the instruments perform.
     exchange_s: Number = Field(0.001, ge=1e-6)
     laser_max_dbm: Number = Field(10.0, ge=-10, le=30)
     laser_step_pm: Positive = 0.1
@@ -180,25 +166,6 @@ class VirtualSettings(Section):
     meter_floor_w: NonNegative = 1e-12
     meter_range_noise: NonNegative = 1e-7
     meter_relative_noise: NonNegative = 3e-4
-    stahl_range_v: Whole = Field(14, ge=1, le=999)
-
-    # Where the sources on an instrument conflict, or are silent.
-    keysight_opc_blocks: bool | None = None
-    keysight_llog_clears: bool = True
-    mainframe_crlf: bool = False
-    mainframe_max_triggers: Whole = Field(100_001, ge=2, le=1 << 20)
-    mainframe_slot: Whole = Field(0, ge=0, le=4)
-    attenuator_opc_waits: bool = True
-    meter_read_in_w: bool = False
-    meter_log_in_w: bool = False
-    meter_log_clips: bool = False
-    santec_scpi: bool = False
-    santec_spacing_reversed: bool = False
-    santec_power_log_float64: bool = False
-    qdac_error_space: bool = True
-    stahl_echo: bool = False
-    stahl_lock_reversed: bool = False
-    arroyo_crlf: bool = True
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

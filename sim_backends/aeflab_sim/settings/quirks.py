@@ -1,0 +1,25 @@
+"""How an emulator behaves where its instrument's models differ, or the sources on it conflict or are silent."""
+
+from pydantic import Field
+
+from aeflab.benchfile.schema import Section, Whole
+
+
+class InstrumentQuirks(Section):
+    stahl_range_v: Whole = Field(14, ge=1, le=999)
+    keysight_opc_blocks: bool | None = None
+    keysight_llog_clears: bool = True
+    mainframe_crlf: bool = False
+    mainframe_max_triggers: Whole = Field(100_001, ge=2, le=1 << 20)
+    mainframe_slot: Whole = Field(0, ge=0, le=4)
+    attenuator_opc_waits: bool = True
+    meter_read_in_w: bool = False
+    meter_log_in_w: bool = False
+    meter_log_clips: bool = False
+    santec_scpi: bool = False
+    santec_spacing_reversed: bool = False
+    santec_power_log_float64: bool = False
+    qdac_error_space: bool = True
+    stahl_echo: bool = False
+    stahl_lock_reversed: bool = False
+    arroyo_crlf: bool = True

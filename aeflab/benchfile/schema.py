@@ -3,7 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import (
     BaseModel,
@@ -16,11 +16,12 @@ from pydantic import (
     model_validator,
 )
 
+from aeflab.benchfile.topology import Topology as Topology
+
 FORMAT_VERSION = 1
 MAX_RINGS = 512
 
 Option = str | int | float | bool
-Topology = Literal["single", "wdm", "splitter", "shared"]
 
 
 def _not_a_switch(value: object) -> object:
@@ -131,7 +132,7 @@ class ChipConfig(Section):
     """The wiring, and nominal values. Procedures start from those, and measure what they depend on."""
 
     name: Name
-    topology: Annotated[Topology, BeforeValidator(_lower_case)] = "single"
+    topology: Annotated[Topology, BeforeValidator(_lower_case), PlainSerializer(str, return_type=str)] = Topology.SINGLE
     resonance_nm: Positive = 1550.0
     fsr_nm: Positive = 8.29
     q_loaded: Positive = 25_000.0
@@ -166,13 +167,13 @@ class ChipConfig(Section):
 
     def column(self, channel: int) -> list[int]:
         """Indices of the rings that a channel's light passes, in order. Indices count from 0."""
-        shared = self.topology == "shared"
+        shared = self.topology.shares_cascade
         return [index for index, ring in enumerate(self.rings) if shared or ring.channel == channel + 1]
 
     @property
     def columns(self) -> list[list[int]]:
         """Each distinct cascade."""
-        return [self.column(channel) for channel in range(1 if self.topology == "shared" else len(self.channels))]
+        return [self.column(channel) for channel in range(1 if self.topology.shares_cascade else len(self.channels))]
 
     def neighbours(self, ring: int) -> list[int]:
         """The rings that this one's heater warms: the stages before and after it, and the columns on either side."""

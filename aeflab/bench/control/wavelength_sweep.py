@@ -7,7 +7,7 @@ import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.control.light import Light
-from aeflab.bench.control.meters import Exposure, Meters
+from aeflab.bench.control.meters import AcquisitionSettings, Meters
 from aeflab.bench.rack import Rack
 from aeflab.bench.roles import SweptLaser
 from aeflab.errors import InputError, InstrumentError
@@ -41,13 +41,13 @@ class Sweeper:
             raise InputError(f"a sweep has at most {MAX_POINTS} points. Take a larger step or a shorter span.")
 
     def logged(
-        self, start_nm: float, stop_nm: float, step_nm: float, exposure: Exposure
+        self, start_nm: float, stop_nm: float, step_nm: float, acquisition: AcquisitionSettings
     ) -> tuple[FloatArray, FloatArray]:
         laser = self._rack.get(self._light.sweep_port.instrument, SweptLaser)  # type: ignore[type-abstract]
-        names = [laser.name, *(port.instrument for port in exposure.ports)]
+        names = [laser.name, *(port.instrument for port in acquisition.ports)]
         logs_nm: list[FloatArray] = []
 
-        def sweep(ranged: Exposure) -> FloatArray:
+        def sweep(ranged: AcquisitionSettings) -> FloatArray:
             laser.stop_sweep()
             plan = laser.prepare_sweep(start_nm, stop_nm, step_nm, 2 * ranged.averaging_s)
             ranged = replace(ranged, averaging_s=min(ranged.averaging_s, plan.period_s / 2))
@@ -59,17 +59,22 @@ class Sweeper:
             logs_nm[-1] = logs_nm[-1] + step_nm * ranged.averaging_s / plan.period_s / 2
             return readings
 
-        power_w = self._meters.within_range(exposure, lambda e: self._rack.call_together(names, lambda: sweep(e)))
+        power_w = self._meters.within_range(acquisition, lambda e: self._rack.call_together(names, lambda: sweep(e)))
         return logs_nm[-1], power_w
 
     def stepped(
-        self, start_nm: float, stop_nm: float, step_nm: float, exposure: Exposure, tick: Callable[[float], None]
+        self,
+        start_nm: float,
+        stop_nm: float,
+        step_nm: float,
+        acquisition: AcquisitionSettings,
+        tick: Callable[[float], None],
     ) -> tuple[FloatArray, FloatArray]:
         steps = np.arange(int((stop_nm - start_nm) / step_nm + 1e-6) + 1, dtype=np.float64)
         wavelengths_nm: FloatArray = (start_nm + step_nm * steps).round(4)
-        readings = np.empty((len(wavelengths_nm), len(exposure.ports)))
+        readings = np.empty((len(wavelengths_nm), len(acquisition.ports)))
         for index, wavelength_nm in enumerate(wavelengths_nm.tolist()):
             self._light.tune_sweep_laser(wavelength_nm)
-            readings[index] = self._meters.read_w(replace(exposure, full_scale_w=None))
+            readings[index] = self._meters.read_w(replace(acquisition, full_scale_w=None))
             tick((index + 1) / len(wavelengths_nm))
         return wavelengths_nm, readings

@@ -13,7 +13,7 @@ import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.bench import Bench
-from aeflab.bench.control.meters import Exposure
+from aeflab.bench.control.meters import AcquisitionSettings
 from aeflab.bench.doctor.channel_probe import Nudger, dead, reversed_electrode, rise, unchecked
 from aeflab.bench.doctor.findings import Finding
 from aeflab.bench.doctor.wiring_from_output import trace_from_output
@@ -49,7 +49,7 @@ def _trigger_findings(bench: Bench) -> Iterator[Finding]:
     if bench.sweeper.triggered:
         start_nm = round(chip.channels[0].resonance_nm or chip.resonance_nm, 1)
         trials[bench.light.sweep_port.instrument] = lambda: bench.sweep(start_nm, start_nm + 1.0, 0.01).power_w
-    if bench.scanner.can_list(Exposure(tuple(chip.ports.values()), 1e-3, (1e-2,) * len(ports))):
+    if bench.scanner.can_list(AcquisitionSettings(tuple(chip.ports.values()), 1e-3, (1e-2,) * len(ports))):
         levels_v = np.outer([0.0, 1e-3, 0.0], np.full(len(chip.rings), bench.electrodes.span_v.high))
         leader = bench.electrodes.banks[0].name
         trials[leader] = lambda: bench.scan(levels_v, ports, averaging_s=1e-3, full_scale_w=1e-2)
@@ -105,7 +105,9 @@ class _Column:
         self._rings = chip.column(channel)
         own = {chip.channels[channel].output, *(chip.rings[ring].monitor for ring in self._rings)}
         # Behind a splitter the other cascades are lit too.
-        self._labels = [label for label, port in chip.ports.items() if port in own or chip.topology != "splitter"]
+        self._labels = [
+            label for label, port in chip.ports.items() if port in own or not chip.topology.splits_one_laser
+        ]
         self._parked: tuple[Port, float] | None = None
         self._offset = nudger.reach(chip.rings[0].heater) / 2
         self._probes_nm = nudger.tune(self._offset)
@@ -137,7 +139,7 @@ class _Column:
         """On a shared bus the other columns go to their own probes, since cold they can sit on this one."""
         nudger, chip = self._nudger, self._chip
         nudger.set(dict.fromkeys(nudger.levels_v, 0.0))
-        if chip.topology == "wdm":
+        if chip.topology.shares_bus:
             others = [ring.heater for index, ring in enumerate(chip.rings) if index not in self._rings]
             shift_nm = self._probes_nm[0] - (chip.channels[0].resonance_nm or chip.resonance_nm)
             widths = shift_nm / chip.half_width_nm / (1 + 4 * chip.heater_crosstalk)
@@ -221,7 +223,7 @@ class _Column:
     def _is_where_expected(self, response: _Response) -> bool:
         """A ring of the next column can be heated onto this probe too, but only with a different amount of heat."""
         chip, channel = self._chip, self._chip.channels[self._channel]
-        if chip.topology != "wdm":
+        if not chip.topology.shares_bus:
             return True
         expected_nm = self._probes_nm[self._channel] - (channel.resonance_nm or chip.resonance_nm)
         found_nm = response.widths[np.argmax(response.split.of(response.readings_w))] * chip.half_width_nm
@@ -300,7 +302,7 @@ class _Column:
     def _slope_by_laser(self, split: _Split) -> float:
         """The same for a ring that no heater holds. On a shared bus the laser would show the other columns too."""
         nudger = self._nudger
-        if split.monitor is None or self._chip.topology == "wdm":
+        if split.monitor is None or self._chip.topology.shares_bus:
             return 0.0
         nudger.cool_down(2)
         readings_w = []
@@ -323,7 +325,7 @@ class _Column:
 
     def _outputs(self) -> Iterator[Finding]:
         nudger, chip = self._nudger, self._chip
-        for channel in range(len(chip.channels)) if chip.topology == "shared" else [self._channel]:
+        for channel in range(len(chip.channels)) if chip.topology.shares_cascade else [self._channel]:
             if not self._labels:
                 return
             nudger.bench.light.on([channel])

@@ -28,12 +28,12 @@ def uses(chip: ChipConfig) -> Iterator[Use]:
     for index, ring in enumerate(chip.rings):
         for key, role in (("electrode", "source"), ("heater", "source"), ("monitor", "meter")):
             if (port := getattr(ring, key)) is not None:
-                shareable = key == "monitor" and chip.topology == "wdm"
+                shareable = key == "monitor" and chip.topology.shares_bus
                 yield Use(("chip", "rings", index, key), f"the {key} of ring {index + 1}", port, role, shareable)
     for index, channel in enumerate(chip.channels):
         for key, role in (("laser", "laser"), ("attenuator", "attenuator"), ("output", "meter")):
             if (port := getattr(channel, key)) is not None:
-                shareable = key == "attenuator" or (key == "laser" and chip.topology == "splitter")
+                shareable = key == "attenuator" or (key == "laser" and chip.topology.splits_one_laser)
                 yield Use(("chip", "channels", index, key), f"the {key} of channel {index + 1}", port, role, shareable)
     if chip.sweep_laser is not None:
         yield Use(("chip", "sweep_laser"), "the sweep laser", chip.sweep_laser, "laser", False)
@@ -91,7 +91,7 @@ def _port_problems(config: BenchConfig, roles: dict[str, str]) -> Iterator[Probl
 
 def _topology_problems(chip: ChipConfig) -> Iterator[Problem]:
     count = len(chip.channels)
-    if chip.topology == "single" and count > 1:
+    if not chip.topology.allows_several_channels and count > 1:
         yield ("chip", "channels"), f"a single cascade has one channel, not {count}. Set the chip's topology"
     for index, ring in enumerate(chip.rings):
         if ring.channel > count:

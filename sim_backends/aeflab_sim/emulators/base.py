@@ -60,6 +60,14 @@ class Emulator(ABC):
     def __init__(self, site: Site) -> None:
         self.site, self.settings, self.timeline = site, site.settings, site.timeline
 
+    @property
+    def meter_channels(self) -> tuple[int, ...]:
+        """The channels of ``meter``, which differ from ``channels`` in a mainframe that holds a laser too."""
+        return self.channels
+
+    def leave_used(self) -> None:  # noqa: B027 - a lab's own emulator need not have such a start
+        """Take on the settings that somebody else's script might have left, once the rig is wired."""
+
     def take_message(self, received: bytearray) -> bytes | None:
         """Remove the first whole message from what has been received, and return it without its terminator."""
         if (end := self.message_end.search(received)) is None:

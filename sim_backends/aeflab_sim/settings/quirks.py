@@ -6,6 +6,7 @@ from aeflab.benchfile.schema import Section, Whole
 
 
 class InstrumentQuirks(Section):
+    left_by_somebody: bool = False
     stahl_range_v: Whole = Field(14, ge=1, le=999)
     keysight_opc_blocks: bool | None = None
     keysight_llog_clears: bool = True

@@ -1,7 +1,7 @@
 """Choose each ring's detuning a and slope b so that the cascade follows exp(I - L)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from aeflab.arrays import FloatArray
 from aeflab.errors import DesignError, InputError
 from aeflab.model import checks
-from aeflab.model.cascade import DB_PER_LOG, log_line, log_line_and_slope, log_transmission, minimax_scale
-from aeflab.model.minimax import Problem, chebyshev_fractions, solve
-from aeflab.model.search import Space, search, shrink_to_peak
+from aeflab.model.cascade import DB_PER_LOG, log_transmission, minimax_scale
+from aeflab.model.minimax import chebyshev_fractions, solve_problem
+from aeflab.model.search import Space, search
 
 Family = Literal["identical", "common-slope", "per-ring"]
 FAMILIES: tuple[Family, ...] = get_args(Family)
@@ -64,27 +64,45 @@ def design_cascade(
     ``max_swing`` limits b L, in half-widths. It and ``finesse`` (FSR / FWHM; ``inf`` for a Lorentzian) are one value
     or one for each ring. Entry k of the design is for ring k, so the design also gives each ring its role.
     """
-    checks.count(rings, f"the number of rings of a{'n' * (family == 'identical')} {family} design", most_rings(family))
-    checks.logit_range(range_l)
-    swings = _for_each_ring(math.inf if max_swing is None else max_swing, rings, "the largest swing", 0)
-    finesses = _for_each_ring(finesse, rings, "the finesse", 1)
-    min_log_peak = _min_log_peak(max_flank_loss_db)
-
-    end, swing = _fit_identical(range_l, min(swings.min(), WIDEST_SWING["identical"]), finesses, min_log_peak)
-    best = _design(family, range_l, np.full(rings, end), np.full(rings, swing), finesses)
-    if family == "identical" or rings == 1:
+    space = design_space(rings, range_l, family, max_swing, finesse, max_flank_loss_db)
+    alike = design_space(rings, range_l, "identical", max_swing, finesse, max_flank_loss_db)
+    end_and_swing = solve_problem(alike.problem(), search(alike, 1)[0], rounds=8)[0]
+    best = design_from_parameters(family, alike, end_and_swing)
+    if space.detunings == 1:
         return best
-    swings = np.where(np.isinf(swings), max(WIDEST_SWING[family], swing), np.minimum(swings, WIDEST_SWING["identical"]))
-    space = Space(
-        rings,
-        range_l,
-        swings if family == "per-ring" else swings.min(keepdims=True),
-        float(finesses[0]) if (finesses == finesses[0]).all() else finesses,
-        min_log_peak,
-    )
-    found = _fit_free(space)
-    free = _design(family, range_l, found[:rings], np.broadcast_to(found[rings:], rings), finesses)
+    # No family is held to a narrower swing than identical rings took.
+    space = replace(space, max_swing=np.maximum(space.max_swing, end_and_swing[1]))
+    free = design_from_parameters(family, space, _fit_free(space))
     return free if free.max_rel_error < best.max_rel_error else best
+
+
+def design_space(
+    rings: int,
+    range_l: float,
+    family: Family,
+    max_swing: ArrayLike | None,
+    finesse: ArrayLike,
+    max_flank_loss_db: float | None,
+) -> Space:
+    """The checked limits of a request, as the search takes them."""
+    checks.count(rings, f"the number of rings of a{'n' * (family == 'identical')} {family} design", most_rings(family))
+    swings = _for_each_ring(math.inf if max_swing is None else max_swing, rings, "the largest swing", 0)
+    if family != "per-ring":
+        swings = swings.min(keepdims=True)
+    finesses = _for_each_ring(finesse, rings, "the finesse", 1)
+    return Space(
+        rings,
+        1 if family == "identical" else rings,
+        checks.logit_range(range_l),
+        np.where(np.isinf(swings), WIDEST_SWING[family], np.minimum(swings, WIDEST_SWING["identical"])),
+        float(finesses[0]) if (finesses == finesses[0]).all() else finesses,
+        _min_log_peak(max_flank_loss_db),
+    )
+
+
+def design_from_parameters(family: Family, space: Space, parameters: FloatArray) -> Design:
+    ends, swings = (np.broadcast_to(part, space.rings) for part in np.split(parameters, [space.detunings]))
+    return _design(family, space.range_l, ends, swings, space.finesse)
 
 
 def evaluate_design(a: ArrayLike, b: ArrayLike, range_l: float, finesse: ArrayLike = math.inf) -> Design:
@@ -127,43 +145,17 @@ def _min_log_peak(max_flank_loss_db: float | None) -> float | None:
     return -max_flank_loss_db / DB_PER_LOG
 
 
-def _design(family: Family, range_l: float, ends: FloatArray, swings: FloatArray, finesse: FloatArray) -> Design:
+def _design(family: Family, range_l: float, ends: FloatArray, swings: FloatArray, finesse: ArrayLike) -> Design:
     a, b = ends - swings, swings / range_l
     control = range_l * chebyshev_fractions(2001)
-    log_y = log_transmission(control, a, b, math.inf if np.isinf(finesse).all() else finesse)
+    log_y = log_transmission(control, a, b, finesse)
     scale, error = minimax_scale(control, log_y, range_l)
     loss_db = abs(DB_PER_LOG * float(log_y[-1]))
     return Design(family, float(range_l), tuple(a.tolist()), tuple(b.tolist()), scale, error, loss_db)
 
 
-def _fit_identical(range_l: float, max_swing: float, finesses: FloatArray, min_log_peak: float | None) -> FloatArray:
-    """The detuning at I = L and the swing that all rings share: the best of a coarse scan, refined."""
-    kinds, counts = np.unique(finesses, return_counts=True)
-
-    def model(parameters: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
-        log_t, slope = log_line_and_slope((parameters[0] + parameters[1] * (fractions - 1))[:, np.newaxis], kinds)
-        total = slope @ counts
-        return log_t @ counts, np.column_stack([total, total * (fractions - 1)])
-
-    reach = min(kinds[0], 1000.0)
-    ends = -np.append(np.linspace(-0.5, 1.5, 21), np.geomspace(1.7, 100, 12)).clip(max=reach)[:, np.newaxis]
-    if min_log_peak is not None:
-        ends *= shrink_to_peak(ends * np.ones(len(finesses)), finesses, min_log_peak)
-    flank_swing = range_l / len(finesses)
-    swings = np.unique(
-        np.minimum(flank_swing * np.append(np.linspace(1, 2, 11), np.geomspace(2.3, 200, 20)), max_swing)
-    )
-    fractions = chebyshev_fractions(15)
-    lines = log_line(ends[:, :, np.newaxis] + np.outer(swings, fractions - 1), float(np.median(finesses)))
-    spread = np.ptp(len(finesses) * lines - range_l * fractions, axis=-1)
-    row, column = np.unravel_index(spread.argmin(), spread.shape)
-    lower, upper = np.array([-reach, swings[0] * 1e-3]), np.array([reach, max_swing])
-    start = np.array([ends[row, 0], swings[column]])
-    return solve(Problem(model, range_l, lower, upper, min_log_peak), start, rounds=8)[0]
-
-
 def _fit_free(space: Space) -> FloatArray:
     keep, rounds, steps = (3, 4, 40) if space.rings <= 8 else (2, 3, 30) if space.rings <= 16 else (1, 2, 20)
     problem = space.problem()
-    results = [solve(problem, start, rounds=rounds, steps=steps) for start in search(space, keep)]
+    results = [solve_problem(problem, start, rounds=rounds, steps=steps) for start in search(space, keep)]
     return min(results, key=lambda result: result[1])[0]

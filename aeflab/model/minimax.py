@@ -12,6 +12,7 @@ from aeflab.errors import DesignError, InputError
 from aeflab.model import checks
 
 Shape = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+Curve = Callable[[FloatArray], FloatArray]
 # (parameters, fractions I / L) -> ln y at each fraction, and its derivative by each parameter.
 Model = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
 
@@ -34,7 +35,10 @@ _DENSE = chebyshev_fractions(321)
 
 @dataclass(frozen=True)
 class Problem:
-    """Parameters p in a box, with ``rows @ p <= limits`` and ln y(L) at least ``min_log_peak``."""
+    """Parameters p in a box, with ``rows @ p <= limits`` and ln y(L) at least ``min_log_peak``.
+
+    ``weight(I)`` says how much the error at each control level counts.
+    """
 
     model: Model
     range_l: float
@@ -43,6 +47,7 @@ class Problem:
     min_log_peak: float | None = None
     rows: FloatArray | None = None
     limits: FloatArray | None = None
+    weight: Curve = np.ones_like
 
     def inequalities(self) -> tuple[FloatArray, FloatArray]:
         """Every finite linear limit, as ``rows @ p <= limits``."""
@@ -58,7 +63,11 @@ class Problem:
         """The log error E, which is infinite outside the limits, and the fractions at which the residual turns."""
         log_y, _ = self.model(parameters, _DENSE)
         residual = log_y - self.range_l * _DENSE
-        allowed = np.isfinite(residual).all()
+        if not np.isfinite(residual).all():
+            return np.inf, np.empty(0)
+        weights = self.weight(self.range_l * _DENSE)
+        residual = weights * (residual - best_offset(residual, weights)[0])
+        allowed = np.True_
         if self.min_log_peak is not None:
             allowed &= log_y[-1] >= self.min_log_peak - _ROUNDING
         if self.rows is not None and self.limits is not None:
@@ -67,7 +76,21 @@ class Problem:
         return float(np.ptp(np.append(residual, heights))) / 2 if allowed else np.inf, turns
 
 
-def solve(problem: Problem, start: FloatArray, *, rounds: int = 4, steps: int = 40) -> tuple[FloatArray, float]:
+def best_offset(residual: FloatArray, weights: FloatArray) -> tuple[float, float]:
+    """The constant c that makes the largest ``weights * |residual - c|`` least, and that least value.
+
+    Two points decide it, one on each side. Each round takes the two that break the present bound most.
+    """
+    offset, error = float(residual[0]), 0.0
+    while True:
+        high, low = np.argmax(residual - error / weights), np.argmin(residual + error / weights)
+        needed = float((residual[high] - residual[low]) / (1 / weights[high] + 1 / weights[low]))
+        if not needed > error:
+            return offset, error
+        offset, error = float(residual[high] - needed / weights[high]), needed
+
+
+def solve_problem(problem: Problem, start: FloatArray, *, rounds: int = 4, steps: int = 40) -> tuple[FloatArray, float]:
     """The best parameters found from ``start``, and their log error: infinite if none were within the limits.
 
     Each round solves on a coarse grid and the turning points of the round before, as in Remez's exchange.
@@ -95,7 +118,7 @@ def solve(problem: Problem, start: FloatArray, *, rounds: int = 4, steps: int = 
     return best, best_error
 
 
-def refine_swings(
+def solve(
     shape: Shape,
     start: ArrayLike,
     lower: ArrayLike,
@@ -104,14 +127,17 @@ def refine_swings(
     *,
     max_swing: ArrayLike | None = None,
     min_log_peak: float | None = None,
-    offset: Callable[[FloatArray], FloatArray] = np.zeros_like,
+    offset: Curve = np.zeros_like,
+    weight: Curve = np.ones_like,
 ) -> FloatArray:
     """Move each ring's two end points so that the cascade follows exp(I) as closely as it can.
 
     ``start``, ``lower``, ``upper`` and the result have shape (rings, 2): a ring's coordinate x, in any unit and either
     direction, at I = 0 and at I = L. ``shape(x)`` takes (levels, rings) and returns ln T and d ln T / dx.
+    Where the output is no product of the rings, it may return the whole ln y, one value a level, in place of ln T.
     ``max_swing`` limits ``|x1 - x0|``, for all rings or for each; ``min_log_peak`` is the least sum of ln T at I = L.
-    ``offset(I)`` is added to that sum, for what the rings' own shapes leave out.
+    ``offset(I)`` is added to that sum, for what the rings' own shapes leave out. ``weight(I)``, above zero,
+    multiplies the error in ln y at each level; the cascade's scale is free.
     The result is never worse than a start within these limits. If no point within them is found, DesignError is raised.
     """
     ends = np.asarray(start, dtype=np.float64)
@@ -122,24 +148,30 @@ def refine_swings(
         raise DesignError("a ring's lower bound lies above its upper bound, or is NaN. Widen the bounds.")
 
     def model(parameters: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
-        weights = np.column_stack([1 - fractions, fractions])
-        log_t, slope = shape(weights @ parameters.reshape(-1, 2).T)
-        jacobian = (slope[:, :, np.newaxis] * weights[:, np.newaxis, :]).reshape(len(fractions), -1)
-        return log_t.sum(axis=1) + offset(range_l * fractions), jacobian
+        shares = np.column_stack([1 - fractions, fractions])
+        log_t, slope = shape(shares @ parameters.reshape(-1, 2).T)
+        jacobian = (slope[:, :, np.newaxis] * shares[:, np.newaxis, :]).reshape(len(fractions), -1)
+        return log_t.reshape(len(fractions), -1).sum(axis=1) + offset(range_l * fractions), jacobian
 
     rows = limits = None
     if max_swing is not None:
         swing_rows = np.kron(np.eye(len(ends)), [-1.0, 1.0]).astype(np.float64)
         rows = np.vstack([swing_rows, -swing_rows])
         limits = np.tile(np.broadcast_to(np.asarray(max_swing, dtype=np.float64), len(ends)), 2)
-    problem = Problem(model, checks.logit_range(range_l), low, high, min_log_peak, rows, limits)
-    best, error = solve(problem, ends.ravel())
+    weights = weight(checks.logit_range(range_l) * _DENSE)
+    if not (np.isfinite(weights) & (weights > 0)).all():
+        raise InputError("the weight must be finite and above zero at every control level.")
+    problem = Problem(model, range_l, low, high, min_log_peak, rows, limits, weight)
+    best, error = solve_problem(problem, ends.ravel())
     if not np.isfinite(error):
         raise DesignError(
             "no setting of the rings near the start keeps within the bounds, the swing and the least peak. "
             "Allow more loss or a wider swing."
         )
     return best.reshape(-1, 2)
+
+
+refine_swings = solve
 
 
 def _turning_points(residual: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -151,13 +183,12 @@ def _turning_points(residual: FloatArray) -> tuple[FloatArray, FloatArray]:
     return (1 - np.cos(np.pi * (at + 1 + shift) / (len(residual) - 1))) / 2, heights
 
 
-def _step_basis(jacobian: FloatArray, error: float, reach: float) -> FloatArray:
+def _step_basis(jacobian: FloatArray, centred: FloatArray, error: float, reach: float) -> FloatArray:
     """Directions in which a unit step changes the residual by about its own size.
 
     The rings can stand in for one another, so the raw problem is too ill-conditioned for SLSQP.
     """
-    centred = (jacobian - jacobian.mean(axis=0)) / np.sqrt(len(jacobian))
-    strengths, directions = np.linalg.eigh(centred.T @ centred)
+    strengths, directions = np.linalg.eigh(centred.T @ centred / len(centred))
     longest = reach / max(float(np.abs(jacobian).max()), _ROUNDING)
     return np.asarray(directions / np.sqrt(np.abs(strengths) / error**2 + longest**-2))
 
@@ -170,18 +201,20 @@ def _solve_on(
     log_y, jacobian = problem.model(start, fractions)
     if not (np.isfinite(log_y).all() and np.isfinite(jacobian).all()):
         return start, np.inf, False
-    error = max(float(np.ptp(log_y - target)) / 2, _ROUNDING)
-    basis = _step_basis(jacobian, error, reach)
+    weights = problem.weight(target)
+    middle, error = best_offset(log_y - target, weights)
+    error = max(error, _ROUNDING)
+    mean_slopes = np.average(jacobian, axis=0, weights=weights**2)
+    basis = _step_basis(jacobian, weights[:, np.newaxis] * (jacobian - mean_slopes), error, reach)
     rows, limits = problem.inequalities()
     size, points = len(start), len(fractions)
     # One row for each side of each point, then the linear limits, then the peak.
     normals = np.zeros((2 * points + len(rows) + (problem.min_log_peak is not None), size + 2))
-    normals[:points, size:], normals[points : 2 * points, size:] = (1, 1), (-1, 1)
+    normals[: 2 * points, size], normals[: 2 * points, -1] = np.append(weights, -weights), 1
     linear = slice(2 * points, 2 * points + len(rows))
     normals[linear, :size] = -rows @ basis
     slack = limits - rows @ start
-    middle = float((log_y - target).max()) - error
-    drift = jacobian.mean(axis=0) @ basis / error
+    drift = mean_slopes @ basis / error
     latest = {np.zeros(size).tobytes(): (log_y, jacobian)}
 
     def parameters(z: FloatArray) -> FloatArray:
@@ -196,13 +229,13 @@ def _solve_on(
 
     def constraints(z: FloatArray) -> FloatArray:
         values, _ = evaluate(z)
-        residual = (values - target - middle) / error - drift @ z[:size] - z[size]
+        residual = weights * ((values - target - middle) / error - drift @ z[:size] - z[size])
         peak = [] if problem.min_log_peak is None else [values[-1] - problem.min_log_peak - _MARGIN]
         return np.concatenate([z[-1] - residual, z[-1] + residual, slack + normals[linear] @ z, peak])
 
     def constraint_normals(z: FloatArray) -> FloatArray:
         slopes = evaluate(z)[1] @ basis
-        normals[points : 2 * points, :size] = slopes / error - drift
+        normals[points : 2 * points, :size] = weights[:, np.newaxis] * (slopes / error - drift)
         normals[:points, :size] = -normals[points : 2 * points, :size]
         if problem.min_log_peak is not None:
             normals[-1, :size] = slopes[-1]

@@ -1,10 +1,11 @@
 """The global search for a design: many least-squares descents at once, bred over a few generations.
 
-A candidate is a row of parameters: each ring's detuning at I = L, then each ring's swing (or one swing for all).
+A candidate is a row of parameters: the rings' detunings at I = L, then their swings. Rings that share a value have one.
 Least squares on Chebyshev points ranks the basins as the minimax error does, and a batch of them is cheap.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,35 +20,48 @@ _PENALTY = 300.0
 
 @dataclass(frozen=True)
 class Space:
-    """What a search may choose from. ``max_swing`` holds one value for each ring, or one for a common slope."""
+    """What a search may choose from, and its aim: to keep exp(weight_rate (I - L)) times the error in ln y small.
+
+    ``max_swing`` holds one value for each ring, or one for a common slope. ``detunings`` is 1 for identical rings,
+    and otherwise their number.
+    """
 
     rings: int
+    detunings: int
     range_l: float
     max_swing: FloatArray
     finesse: FloatArray | float
     min_log_peak: float | None
+    weight_rate: float = 0.0
 
     def bounds(self) -> tuple[FloatArray, FloatArray]:
-        reach = np.broadcast_to(np.minimum(self.finesse, self.max_swing.max() + 10), self.rings)
-        return np.append(-reach, np.minimum(MIN_SWING, self.max_swing / 2)), np.append(reach, self.max_swing)
+        finesse = self.finesse if self.detunings > 1 else np.min(self.finesse)
+        furthest = np.broadcast_to(np.minimum(finesse, self.max_swing.max() + 10), self.detunings)
+        return np.append(-furthest, np.minimum(MIN_SWING, self.max_swing / 2)), np.append(furthest, self.max_swing)
 
     def model(self, parameters: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
         """ln y and its Jacobian, for one candidate or a stack of them."""
         back = (fractions - 1)[:, np.newaxis]
-        ends, swings = parameters[..., np.newaxis, : self.rings], parameters[..., np.newaxis, self.rings :]
+        ends, swings = np.split(parameters[..., np.newaxis, :], [self.detunings], axis=-1)
         log_t, slope = log_line_and_slope(ends + swings * back, self.finesse)
-        by_swing = slope if swings.shape[-1] > 1 else slope.sum(axis=-1, keepdims=True)
-        return log_t.sum(axis=-1), np.concatenate([slope, by_swing * back], axis=-1)
+        by_end, by_swing = (
+            slope if values.shape[-1] > 1 else slope.sum(axis=-1, keepdims=True) for values in (ends, swings)
+        )
+        copies = self.rings // log_t.shape[-1]  # rings that are alike in every way are worked out once
+        return copies * log_t.sum(axis=-1), copies * np.concatenate([by_end, by_swing * back], axis=-1)
+
+    def weight(self, control: FloatArray) -> FloatArray:
+        return np.exp(self.weight_rate * (control - self.range_l))
 
     def problem(self) -> Problem:
-        return Problem(self.model, self.range_l, *self.bounds(), self.min_log_peak)
+        return Problem(self.model, self.range_l, *self.bounds(), self.min_log_peak, weight=self.weight)
 
     def admit(self, candidates: FloatArray) -> FloatArray:
         """Candidates moved into the box, and towards resonance until they lose no more than is allowed."""
         candidates = np.clip(candidates, *self.bounds())
         if self.min_log_peak is not None:
-            ends = candidates[:, : self.rings]
-            ends *= shrink_to_peak(ends, self.finesse, self.min_log_peak)
+            ends = candidates[:, : self.detunings]
+            ends *= shrink_to_peak(ends * np.ones(self.rings), self.finesse, self.min_log_peak)
         return candidates
 
 
@@ -61,16 +75,31 @@ def shrink_to_peak(ends: FloatArray, finesse: FloatArray | float, min_log_peak: 
 
 def search(space: Space, keep: int, effort: int = 1) -> FloatArray:
     """The ``keep`` most promising distinct candidates, best first. The work is fixed, so the answer repeats."""
+    if space.detunings == 1:
+        return _scan_identical(space)[np.newaxis]
     rng = np.random.default_rng(0)
     size = effort * int(np.clip(240 // space.rings, 6, 48))
-    candidates, costs = _descend(space, space.admit(_random_candidates(space, size, rng)), 40)
+    candidates, costs = descend([space], space.admit(_random_candidates(space, size, rng)), 40)
     for _ in range(3):
         parents = _distinct_best(candidates, costs, max(size // 8, 2))
         if costs.min() < NEGLIGIBLE_ERROR**2:
             break
         children = [_mutate(space, parents[index % len(parents)], rng) for index in range(size - len(parents))]
-        candidates, costs = _descend(space, np.vstack([parents, *children]), 35)
-    return space.admit(_distinct_best(*_descend(space, _distinct_best(candidates, costs, keep + 2), 80), keep))
+        candidates, costs = descend([space], np.vstack([parents, *children]), 35)
+    return space.admit(_distinct_best(*descend([space], _distinct_best(candidates, costs, keep + 2), 80), keep))
+
+
+def _scan_identical(space: Space) -> FloatArray:
+    """Identical rings have two parameters, so a coarse grid finds the basin."""
+    ends = -np.append(np.linspace(-0.5, 1.5, 21), np.geomspace(1.7, 100, 12))
+    ends = space.admit(np.column_stack([ends, np.ones_like(ends)]))[:, 0]
+    swings = space.range_l / space.rings * np.append(np.linspace(1, 2, 11), np.geomspace(2.3, 200, 20))
+    grid = np.stack(np.meshgrid(ends, np.unique(np.minimum(swings, space.max_swing))), axis=-1).reshape(-1, 2)
+    fractions = chebyshev_fractions(15)
+    control = space.range_l * fractions
+    lines = log_line(grid[:, :1] + grid[:, 1:] * (fractions - 1), float(np.median(space.finesse)))
+    residuals = space.rings * lines - control
+    return np.asarray(grid[np.ptp(space.weight(control) * (residuals - residuals[:, -1:]), axis=1).argmin()])
 
 
 def _random_candidates(space: Space, size: int, rng: np.random.Generator) -> FloatArray:
@@ -109,15 +138,19 @@ def _distinct_best(candidates: FloatArray, costs: FloatArray, most: int) -> Floa
     return np.asarray(candidates[order[differs][:most]])
 
 
-def _descend(space: Space, candidates: FloatArray, steps: int) -> tuple[FloatArray, FloatArray]:
+def descend(spaces: Sequence[Space], candidates: FloatArray, steps: int) -> tuple[FloatArray, FloatArray]:
     """Levenberg-Marquardt on every candidate at once. Returns them with their mean squared residuals.
 
     Each step is followed by a correction with the same matrix, which lets it follow a curved valley much further.
+    ``spaces`` holds one space for all candidates, or one for each; they may differ in range and weighting alone.
     """
+    space = spaces[0]
     lower, upper = space.bounds()
     fractions = chebyshev_fractions(min(2 * space.rings + 12, 40))
+    control = np.outer([each.range_l for each in spaces], fractions)
+    level_weights = np.array([each.weight(levels) for each, levels in zip(spaces, control, strict=True)])
     candidates = np.clip(candidates, lower, upper)
-    residuals, jacobians = _residuals(space, candidates, fractions)
+    residuals, jacobians = _residuals(space, candidates, fractions, control, level_weights)
     damping = np.full(len(candidates), 1.0)
     for _ in range(steps):
         weights = _weights(residuals)
@@ -131,7 +164,7 @@ def _descend(space: Space, candidates: FloatArray, steps: int) -> tuple[FloatArr
         trial, trial_residuals = candidates, residuals
         for _ in range(2):
             trial = np.clip(trial - (inverse @ (across @ trial_residuals[:, :, np.newaxis]))[:, :, 0], lower, upper)
-            trial_residuals, trial_jacobians = _residuals(space, trial, fractions)
+            trial_residuals, trial_jacobians = _residuals(space, trial, fractions, control, level_weights)
         better = (weights * (trial_residuals**2 - residuals**2)).sum(axis=1) < 0
         candidates[better], residuals[better] = trial[better], trial_residuals[better]
         jacobians[better] = trial_jacobians[better]
@@ -147,13 +180,18 @@ def _weights(residuals: FloatArray) -> FloatArray:
     return weights
 
 
-def _residuals(space: Space, candidates: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _residuals(
+    space: Space, candidates: FloatArray, fractions: FloatArray, control: FloatArray, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """The centred residuals and their Jacobians, and a last one for the light that is missing at I = L."""
     log_y, jacobians = space.model(candidates, np.append(fractions, 1.0))
-    least_peak = -math.inf if space.min_log_peak is None else space.min_log_peak
-    residuals = log_y - np.append(space.range_l * fractions, least_peak)
-    residuals[:, :-1] -= residuals[:, :-1].mean(axis=1, keepdims=True)
-    jacobians[:, :-1] -= jacobians[:, :-1].mean(axis=1, keepdims=True)
+    residuals = log_y
+    residuals[:, :-1] -= control
+    residuals[:, -1] -= -math.inf if space.min_log_peak is None else space.min_log_peak
+    shares = (weights**2 / (weights**2).sum(axis=1, keepdims=True))[:, np.newaxis, :]
+    for values in (residuals[:, :-1, np.newaxis], jacobians[:, :-1]):
+        values -= shares @ values
+        values *= weights[:, :, np.newaxis]
     bright = residuals[:, -1] >= 0
     residuals[bright, -1], jacobians[bright, -1] = 0, 0
     return residuals, jacobians

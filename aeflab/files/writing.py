@@ -1,14 +1,12 @@
 """Writing files so that a crash or a full disk leaves the old content or the new, never a part."""
 
 import json
-import math
 import os
 import tempfile
 import time
-from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
+from aeflab.files.json_values import plain as plain
 
 _REPLACE_ATTEMPTS = 20
 
@@ -34,19 +32,6 @@ def _replace(draft: Path, path: Path) -> None:
         else:
             return
     draft.replace(path)
-
-
-def plain(value: object) -> object:
-    """``value`` in the types that JSON has. NaN and infinity, which it lacks, become None."""
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value
 
 
 def to_json(value: object) -> str:

@@ -1,14 +1,13 @@
 """Run folders. Every file in one is complete at every moment, so a killed run stays readable."""
 
-import csv
 import io
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import h5py
 import numpy as np
@@ -17,8 +16,10 @@ from filelock import FileLock, Timeout
 from aeflab import __version__
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
+from aeflab.files.json_values import plain, rebuilt
 from aeflab.files.text import read_text
-from aeflab.files.writing import plain, to_json, write_atomically
+from aeflab.files.writing import to_json, write_atomically
+from aeflab.records.results_table import read_table
 
 FORMAT_VERSION = 1
 SUMMARY, BENCH, RESULTS, LOG, TRACES = "summary.json", "bench.yaml", "results.csv", "run.log", "traces"
@@ -27,6 +28,7 @@ _LOCK = ".running"
 _MAX_SUMMARY_BYTES = 50_000_000
 _MAX_TRACE_BYTES = 4_000_000_000
 
+_Result = TypeVar("_Result")
 Status = Literal["running", "finished", "failed", "aborted", "killed"]
 
 
@@ -59,12 +61,25 @@ class Run:
         result: dict[str, Any] = self.summary["result"]
         return result
 
+    def result_as(self, kind: type[_Result]) -> _Result:
+        """The result as the dataclass ``kind``, which a procedure names as its ``Result``."""
+        try:
+            result: _Result = rebuilt(kind, self.result)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"{self.path}: this {self.status} run has no whole {kind.__name__} ({error}). Read its result instead."
+            ) from None
+        return result
+
+    def table(self) -> Iterator[list[str]]:
+        """The results table as text: first the columns' names, then each whole row. Nothing if there is no table."""
+        return read_table(self.path / RESULTS)
+
     def results(self) -> dict[str, FloatArray]:
         """The columns of the results table, with NaN for text. A last line that was cut short is left out."""
-        with (self.path / RESULTS).open(encoding="utf-8", errors="replace", newline="") as file:
-            lines = csv.reader(line for line in file if line.endswith("\n") and not line.startswith("#"))
-            header = next(lines, [])
-            rows = [[_number(cell) for cell in line] for line in lines if len(line) == len(header)]
+        lines = self.table()
+        header = next(lines, [])
+        rows = [[_number(cell) for cell in line] for line in lines]
         return dict(zip(header, np.array(rows, dtype=float).reshape(len(rows), len(header)).T, strict=True))
 
     def trace_names(self) -> list[str]:
@@ -98,9 +113,9 @@ class RunWriter(Run):
         self.summary["result"] = {}
         self._save()
 
-    def update(self, **result: object) -> None:
+    def update(self, /, **result: object) -> None:
         """Add to the result, on disk at once."""
-        self.result.update({key: plain(value) for key, value in result.items()})
+        self.result.update({key: plain(value, f"the result '{key}'") for key, value in result.items()})
         self._save()
 
     def save_trace(self, trace: Trace) -> None:

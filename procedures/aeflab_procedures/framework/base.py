@@ -1,9 +1,11 @@
 """The base of aeflab's procedures, and of a lab's own."""
 
+import inspect
+import re
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, get_args, get_origin
 
-from pymeasure.experiment import Procedure
+from pymeasure.experiment import Parameter, Procedure
 
 from aeflab.bench.bench import Bench
 from aeflab.bench.safety.signals import stand_by
@@ -11,18 +13,59 @@ from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError
 from aeflab.files.documents import suggestion
 from aeflab.records.calibration import Calibration, load_calibration
+from aeflab.records.runs import Run
 from aeflab_procedures.framework import parameters
 from aeflab_procedures.framework.session import Session
 
+MYPY = False
+if MYPY:
+    # pymeasure has no types, and mypy lets any keyword through to a class whose base it does not know.
+    class _Procedure:
+        def __getattr__(self, name: str) -> Any: ...
+        def __setattr__(self, name: str, value: Any) -> None: ...
 
-class BenchProcedure(Procedure):  # type: ignore[misc]
+else:
+    _Procedure = Procedure
+
+
+class _Signature:
+    """Shows a procedure's parameters to ``help`` and ``inspect.signature``, unless it has its own constructor."""
+
+    def __get__(self, procedure: object, owner: type["BenchProcedure"]) -> inspect.Signature | None:
+        if owner.__init__ is not BenchProcedure.__init__:
+            return None
+        keywords = {}
+        for base in owner.__mro__:
+            annotations = inspect.get_annotations(base)
+            for name, value in vars(base).items():
+                if isinstance(value, Parameter) and getattr(owner, name) is value:
+                    kind = annotations.get(name, inspect.Parameter.empty)
+                    given = get_args(kind)[1] if get_origin(kind) is parameters.Setting else kind
+                    keywords[name] = inspect.Parameter(
+                        name, inspect.Parameter.KEYWORD_ONLY, default=value.default, annotation=given
+                    )
+        return inspect.Signature(list(keywords.values()))
+
+
+@parameters.keywords
+class _InAStockWindow(_Procedure):
+    """What a stock pymeasure window has to ask for, since it does not call ``run``."""
+
+    bench_file: parameters.File = parameters.file(
+        "Bench", about="A bench file or a virtual bench, for a stock pymeasure window."
+    )
+    out: parameters.File = parameters.file("Run folders", "runs", "Where run folders go, for a stock pymeasure window.")
+
+
+class BenchProcedure(_InAStockWindow):
     """Write ``measure``, and start it with ``aeflab_procedures.run`` or from a stock pymeasure window."""
 
-    bench_file: str = parameters.file("Bench", about="A bench file or a virtual bench, for a stock pymeasure window.")
-    out: str = parameters.file("Run folders", "runs", "Where run folders go, for a stock pymeasure window.")
+    TITLE: ClassVar[str] = ""
+    """A few plain words for a menu. By default they are made from the name of the class."""
 
     bench: Bench
     session: Session | None = None
+    __signature__ = _Signature()
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -51,6 +94,11 @@ class BenchProcedure(Procedure):  # type: ignore[misc]
         """Do the work. The runner makes the bench safe afterwards, whatever happens here."""
         raise NotImplementedError
 
+    @classmethod
+    def settings_to_resume(cls, stopped: Run) -> dict[str, Any] | None:
+        """The keywords to change so that a new run goes on from ``stopped``. None, the default, if it cannot."""
+        return None
+
     def execute(self) -> None:
         if self.session is not None:
             self.session.columns = self.DATA_COLUMNS
@@ -66,10 +114,21 @@ class BenchProcedure(Procedure):  # type: ignore[misc]
         return self._given.get(name) if getattr(self, name) == parameters.IN_MEMORY else None
 
 
-class CalibratedProcedure(BenchProcedure):
-    """A procedure that starts from a calibration, or from the part of one that an earlier step left."""
+def title_of(kind: type) -> str:
+    """The title of any pymeasure procedure: its own ``TITLE``, or else "Electrode tuning" for ``ElectrodeTuning``."""
+    words = re.sub(r"(?<=[a-z0-9])([A-Z])(?=[a-z])", lambda start: f" {start[1].lower()}", kind.__name__)
+    return str(vars(kind).get("TITLE") or re.sub(r"(?<=[a-z])(?=[A-Z])", " ", words))
 
-    calibration: str = parameters.file("Calibration", about="The calibration file, or the run folder that has it.")
+
+@parameters.keywords
+class _StartsFromCalibration:
+    calibration: parameters.FileOr[Calibration] = parameters.file(
+        "Calibration", about="The calibration file, or the run folder that has it."
+    )
+
+
+class CalibratedProcedure(BenchProcedure, _StartsFromCalibration):
+    """A procedure that starts from a calibration, or from the part of one that an earlier step left."""
 
     def load(self) -> Calibration:
         if (given := self.given("calibration")) is not None:

@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, Protocol, overload
 
 import numpy as np
 from pymeasure.experiment import Procedure, Results
@@ -33,8 +33,34 @@ _RESERVE_BYTES = 1 << 17
 _WINDOW_ONLY = ("bench_file", "out")
 
 
-class Outcome(runs.Run):
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    _Result = TypeVar("_Result", covariant=True, default=Any)
+else:
+    from typing import TypeVar
+
+    _Result = TypeVar("_Result", covariant=True)
+
+
+class _HasResult(Protocol[_Result]):
+    @property
+    def Result(self) -> type[_Result]: ...
+
+
+class Outcome(runs.Run, Generic[_Result]):
     """A finished run."""
+
+    def __init__(self, path: Path, summary: dict[str, Any], kind: type[_Result] | None = None) -> None:
+        super().__init__(path, summary)
+        self._kind = kind
+
+    @property
+    def values(self) -> _Result:
+        """The result with typed attributes, as the dataclass that the procedure names as its ``Result``."""
+        if self._kind is None:
+            raise AttributeError(f"{self.summary['procedure']} names no Result class. Read outcome.result instead.")
+        return self.result_as(self._kind)
 
     @property
     def calibration(self) -> Calibration:
@@ -45,6 +71,26 @@ class Outcome(runs.Run):
         return np.asarray(np.load(self.path / runs.PROBABILITIES))
 
 
+@overload
+def run(
+    procedure: _HasResult[_Result],
+    bench: Bench | str | Path | None = None,
+    *,
+    out: str | Path = "runs",
+    hold: bool = False,
+    record: bool = False,
+    on_event: Emit | None = None,
+) -> Outcome[_Result]: ...
+@overload
+def run(
+    procedure: Procedure,
+    bench: Bench | str | Path | None = None,
+    *,
+    out: str | Path = "runs",
+    hold: bool = False,
+    record: bool = False,
+    on_event: Emit | None = None,
+) -> Outcome: ...
 def run(
     procedure: Procedure,
     bench: Bench | str | Path | None = None,
@@ -117,7 +163,7 @@ def _run(
             with _recorded(folder, opened), recording, left_safe(opened, unless_successful=hold):
                 _steps(procedure, opened, folder, listener, whole=worker_stop is None)
         opened.hold(hold)
-    return Outcome(folder.path, folder.summary)
+    return Outcome(folder.path, folder.summary, getattr(procedure, "Result", None))
 
 
 def _require_work(procedure: BenchProcedure) -> None:
@@ -148,7 +194,7 @@ def _steps(procedure: Procedure, bench: Bench, folder: runs.RunWriter, listener:
 
     def finish() -> None:
         procedure.session = None
-        folder.result.update(bench_seconds=session.bench_seconds)
+        folder.result.update(bench_seconds=session.bench_seconds, total_bench_seconds=session.total_bench_seconds)
         if whole:
             with signals_deferred(), bench.clock.shielded():
                 procedure.shutdown()

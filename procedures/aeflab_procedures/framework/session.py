@@ -1,7 +1,7 @@
 """What a recipe works with: the bench, the heaters' state, and somewhere to put progress and data."""
 
 import logging
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -9,8 +9,9 @@ from typing import Any
 from aeflab.arrays import FloatArray
 from aeflab.bench.bench import Bench, Sweep
 from aeflab.errors import InputError
+from aeflab.files.json_values import plain
 from aeflab.records.calibration import FILE_NAME, Calibration
-from aeflab.records.runs import RunWriter, Trace
+from aeflab.records.runs import Run, RunWriter, Trace
 from aeflab_procedures.measurement.heaters import Heating
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ class Session:
         self._window = (0.0, 1.0)
         self._step = ""
         self._stage_settled = False
-        self._started_s = bench.clock.now()
+        self._cold_s = self._started_s = bench.clock.now()
 
     @cached_property
     def heating(self) -> Heating:
@@ -41,6 +42,11 @@ class Session:
     def bench_seconds(self) -> float:
         """Bench time since the stage was settled."""
         return self.bench.clock.now() - self._started_s
+
+    @property
+    def total_bench_seconds(self) -> float:
+        """Bench time since the run began, with the wait for the stage."""
+        return self.bench.clock.now() - self._cold_s
 
     def settle_stage(self, temperature_c: float | None = None) -> None:
         """Wait for the stage. The first time, ``bench_seconds`` starts again from the end of that."""
@@ -83,10 +89,19 @@ class Session:
     def _unknown_columns(self, values: Mapping[str, float]) -> list[str]:
         return [key for key in values if self.columns is not None and key not in self.columns]
 
-    def record(self, **result: object) -> None:
-        """Add to the run's result, on disk at once."""
+    def record(self, result: object = None, /, **values: object) -> None:
+        """Add to the run's result, on disk at once: the fields of a dataclass, values by keyword, or both."""
+        fields = {} if result is None else plain(result, "the result")
+        if not isinstance(fields, dict):
+            raise InputError(f"record takes a dataclass or keywords, not a {type(result).__name__}. Give it a name.")
         if self.run is not None:
-            self.run.update(**result)
+            self.run.update(**fields | values)
+
+    def take_over(self, stopped: Run, trace_names: Iterable[str]) -> None:
+        """Copy finished traces from a run that was stopped, so that this run's folder is whole by itself."""
+        for name in trace_names:
+            trace = stopped.trace(name)
+            self.trace(name, trace.attributes, **trace.arrays)
 
     def trace(self, name: str, attributes: Mapping[str, object] | None = None, **arrays: FloatArray) -> None:
         trace = Trace(name, arrays, attributes or {})

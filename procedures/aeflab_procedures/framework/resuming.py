@@ -1,33 +1,61 @@
 """Going on from a run that was stopped."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 from aeflab.errors import InputError
 from aeflab.records.calibration import FILE_NAME
 from aeflab.records.runs import LOGITS, Run, open_run
-from aeflab_procedures.calibration.procedures import Calibrate
 from aeflab_procedures.framework.base import BenchProcedure
-from aeflab_procedures.softmax.procedure import Softmax
 
 
 def continuation(run: Run | str | Path) -> BenchProcedure:
-    """The procedure that finishes a stopped calibration or softmax, in a new folder, from its last finished step."""
+    """The procedure that finishes a stopped run, in a new folder, from its last finished step.
+
+    Parameters
+    ----------
+    run
+        The stopped run, or its folder. ``Calibrate``, ``Softmax`` and ``Characterize`` can be resumed, and so can a
+        procedure of your own that has been imported and has a ``settings_to_resume`` method.
+
+    Returns
+    -------
+    BenchProcedure
+        Give it to ``run``. Its bench is by default the one that the stopped run used.
+
+    Raises
+    ------
+    InputError
+        The run is finished or still running, or its procedure cannot be resumed.
+    """
     run = run if isinstance(run, Run) else open_run(run)
-    kind, settings = run.summary["procedure"], dict(run.summary.get("settings", {}))
     if run.status in ("running", "finished"):
         advice = "Wait for it, or stop it first" if run.status == "running" else "There is nothing left to do"
         raise InputError(f"{run.path}: this run is {run.status}. {advice}.")
-    if (run.path / FILE_NAME).is_file():
-        settings["calibration"] = run.path / FILE_NAME
-    settings["bench_file"] = run.summary.get("bench")
-    if kind == Calibrate.__name__:
-        return Calibrate(**settings)
-    if kind != Softmax.__name__:
-        raise InputError(
-            f"{run.path}: only a calibration or a softmax can be resumed, and this is {kind}. Run it again."
-        )
-    if (run.path / LOGITS).is_file():
-        settings["logits"] = run.path / LOGITS
-    if "rows_done" in run.result:
-        settings["earlier_run"] = run.path
-    return Softmax(**settings)
+    name = run.summary["procedure"]
+    # A run folder never says what to import: only classes that this program has loaded already are considered.
+    named = [kind for kind in _descendants(BenchProcedure) if kind.__name__ == name]
+    module = run.summary.get("module", "aeflab_procedures").split(".")[0]
+    for kind in reversed(named):
+        if kind.__module__.split(".")[0] == module and (changes := _changes(kind, run)) is not None:
+            return kind(**{**run.summary.get("settings", {}), "bench_file": run.summary.get("bench"), **changes})
+    raise InputError(
+        f"{run.path}: only a calibration, a softmax or a characterisation can be resumed, and this is {name}. "
+        "Run it again."
+    )
+
+
+def _changes(kind: type[BenchProcedure], run: Run) -> dict[str, object] | None:
+    changes = kind.settings_to_resume(run)
+    if changes is None and kind.__name__ in ("Calibrate", "Softmax"):
+        files = {"calibration": FILE_NAME, "logits": LOGITS}
+        changes = {key: run.path / name for key, name in files.items() if (run.path / name).is_file()}
+        if "rows_done" in run.result:
+            changes["earlier_run"] = run.path
+    return changes
+
+
+def _descendants(kind: type[BenchProcedure]) -> Iterator[type[BenchProcedure]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _descendants(child)

@@ -324,6 +324,7 @@ def _was_stopped(error: BaseException) -> bool:
 
 def _snapshot(procedure: Procedure, bench: Bench) -> dict[str, object]:
     return {
+        "module": type(procedure).__module__,
         "settings": {name: plain(v) for name, v in procedure.parameter_values().items() if name not in _WINDOW_ONLY},
         "bench": bench.config.source,
         "chip": bench.chip.name,

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 from aeflab.analysis.characterization import optics, responses
 from aeflab.analysis.characterization.drift import add_drift
 from aeflab.analysis.characterization.electrodes import add_electrodes
-from aeflab.analysis.characterization.loops import Loops, Ruler, fit_ruler
 from aeflab.analysis.characterization.results import FORMAT_VERSION, Characterization, Setup
+from aeflab.analysis.characterization.tuning_curve import Loops, Ruler, fit_ruler
 from aeflab.errors import InputError
 from aeflab.records.runs import Run, Trace, open_run
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from aeflab.analysis.characterization.estimates import Estimate, t95
-from aeflab.analysis.characterization.loops import Loops, Ruler, locate_nm
 from aeflab.analysis.characterization.responses import ring_curves
 from aeflab.analysis.characterization.results import Characterization
+from aeflab.analysis.characterization.tuning_curve import Loops, Ruler, locate_nm
 from aeflab.arrays import FloatArray
 from aeflab.records.runs import Trace
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from aeflab.analysis.characterization.estimates import Curve, Estimate, from_rounds, mean_known
-from aeflab.analysis.characterization.loops import Ruler
 from aeflab.analysis.characterization.results import Characterization
+from aeflab.analysis.characterization.tuning_curve import Ruler
 from aeflab.arrays import FloatArray
 
 _USUAL_WIDTH = 0.2  # of the span: the backlash that is allowed for where none shows

@@ -3,8 +3,8 @@
 import numpy as np
 
 from aeflab.analysis.characterization.estimates import Curve, Estimate, from_rounds, mean_known
-from aeflab.analysis.characterization.loops import Loops, Ruler, fit_dips, locate_nm
 from aeflab.analysis.characterization.results import Characterization
+from aeflab.analysis.characterization.tuning_curve import Loops, Ruler, fit_dips, locate_nm
 from aeflab.arrays import FloatArray
 from aeflab.records.runs import Trace
 

@@ -12,8 +12,8 @@ from aeflab.analysis.characterization.estimates import (
     straight_line,
     t95,
 )
-from aeflab.analysis.characterization.loops import Loops, Ruler, locate_nm
 from aeflab.analysis.characterization.results import Characterization
+from aeflab.analysis.characterization.tuning_curve import Loops, Ruler, locate_nm
 from aeflab.arrays import FloatArray
 from aeflab.records.runs import Trace
 

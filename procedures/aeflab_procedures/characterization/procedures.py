@@ -14,8 +14,8 @@ from aeflab.errors import InputError, LimitError
 from aeflab.files.documents import suggestion
 from aeflab_procedures.alignment.align import align, require_probe
 from aeflab_procedures.calibration.electrode_scans import scan_span_v
-from aeflab_procedures.characterization import lines, responses
-from aeflab_procedures.characterization.looping import Looper
+from aeflab_procedures.characterization import resonances, responses
+from aeflab_procedures.characterization.electrode_sweeps import Looper
 from aeflab_procedures.characterization.reference import load_reference
 from aeflab_procedures.framework import parameters
 from aeflab_procedures.framework.base import BenchProcedure
@@ -73,7 +73,7 @@ class _Measurement(BenchProcedure):
         setup = _setup(session, chosen)
         session.record(setup=setup.model_dump())
         if "meters" in chosen:
-            lines.measure_dark(session)
+            resonances.measure_dark(session)
         if chosen != ("meters",):
             self._measure_rings(session, setup)
         if session.run is not None:
@@ -87,9 +87,9 @@ class _Measurement(BenchProcedure):
             looper = Looper(session, setup, align(session, self.probe_nm or None).wavelengths_nm(0.0))
         skipped = [self._keep_reference(looper)]
         with session.part(*fitting):
-            ruler, so_far = lines.measure_lines(looper, self.rounds)
+            ruler, so_far = resonances.measure_lines(looper, self.rounds)
         steps: dict[str, Callable[[], str | None]] = {
-            "spectrum": lambda: lines.measure_spectrum(looper, self.rounds),
+            "spectrum": lambda: resonances.measure_spectrum(looper, self.rounds),
             "heaters": lambda: responses.measure_heaters(looper, ruler, self.rounds),
             "power": lambda: responses.measure_power(looper, ruler, self.rounds),
             "temperature": lambda: responses.measure_temperature(looper, ruler, self.temperature_step_k),

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from aeflab.analysis.characterization.estimates import straight_line
-from aeflab.analysis.characterization.loops import Loops, Ruler, locate_nm, mean_offset_nm
 from aeflab.analysis.characterization.responses import add_heater_tail
 from aeflab.analysis.characterization.results import Characterization
+from aeflab.analysis.characterization.tuning_curve import Loops, Ruler, locate_nm, mean_offset_nm
 from aeflab.arrays import FloatArray
-from aeflab_procedures.characterization.lines import SETTLED, dither
-from aeflab_procedures.characterization.looping import Looper, Recording
+from aeflab_procedures.characterization.electrode_sweeps import Looper, Recording
+from aeflab_procedures.characterization.resonances import SETTLED, dither
 
 _HEATER_STEP, _LEAST_HEATER_STEP = 1.5, 0.5  # half-widths each way; less where the electrodes' loops are short
 _TAIL_TIMES = (0.03, 0.25, 0.5, 0.8, 1.2, 1.8, 2.6, 4.0, 6.0, 9.0, 15.0)  # in nominal time constants

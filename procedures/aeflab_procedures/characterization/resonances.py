@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from aeflab.analysis.characterization.analyse import add_ruler
-from aeflab.analysis.characterization.loops import Ruler
 from aeflab.analysis.characterization.results import Characterization
+from aeflab.analysis.characterization.tuning_curve import Ruler
 from aeflab.arrays import FloatArray
 from aeflab.bench.bench import Sweep
 from aeflab.errors import ChipError, LimitError
 from aeflab.records.runs import Trace
-from aeflab_procedures.characterization.looping import Looper, Recording
+from aeflab_procedures.characterization.electrode_sweeps import Looper, Recording
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.averaging import averaging_for_s, output_labels
 from aeflab_procedures.measurement.spectra import default_step_nm

@@ -62,7 +62,7 @@ def _document(found: Characterization, bench: dict[str, Any]) -> dict[str, Any]:
     virtual = {
         "rings": len(setup.columns[0]),
         "channels": len(chip["channels"]),
-        "topology": setup.topology,
+        "topology": str(setup.topology),
         "monitors": setup.monitors,
         "resonance_nm": setup.nominal_nm[0],
         "heater_ohm": setup.heater_ohm,
@@ -97,7 +97,7 @@ def _rack(bench: dict[str, Any], chip: dict[str, Any], found: Characterization) 
     if any(entry["driver"] not in emulated for entry in bench["instruments"].values()):
         own = {key: value for key, value in chip.items() if key not in ("channels", "rings", "sweep_laser")}
         return {"chip": own, "limits": bench["limits"]}
-    if found.setup.topology == "wdm":
+    if found.setup.topology.shares_bus:
         drawn = zip(chip["channels"], found.setup.nominal_nm, strict=True)
         chip = chip | {"channels": [channel | {"resonance_nm": drawn_nm} for channel, drawn_nm in drawn]}
     instruments = {name: entry | {"resource": f"SIM::{name}"} for name, entry in bench["instruments"].items()}
@@ -108,7 +108,7 @@ def _rings_and_losses(found: Characterization, chip: dict[str, Any], thermal_pm_
     setup = found.setup
     q_loaded = _each(found, "q_loaded", setup.q_loaded)
     root = np.sqrt(np.minimum(_each(found, "d_max", _assumed_drop(found, chip["drop_peak"])), 1.0))
-    drawn_nm = setup.ring_nominal_nm if setup.topology == "wdm" else np.full(setup.rings, setup.nominal_nm[0])
+    drawn_nm = setup.ring_nominal_nm if setup.topology.shares_bus else np.full(setup.rings, setup.nominal_nm[0])
     warmer_pm = thermal_pm_per_k * (setup.temperature_c - _VIRTUAL_STAGE_C)
     coupling_db, stages_db = _losses_db(found, chip, -20 * np.log10(root))
     columns = {
@@ -126,8 +126,8 @@ def _rings_and_losses(found: Characterization, chip: dict[str, Any], thermal_pm_
         # Every loss is in the coupling and the stages.
         "coupling_loss_db": _short(coupling_db),
         "stage_transmission": 1.0,
-        **({"splitter_loss_db": 0.0, "splitter_imbalance_db": 0.0} if setup.topology == "splitter" else {}),
-        **({"demux_loss_db": 0.0} if setup.topology in ("wdm", "shared") else {}),
+        **({"splitter_loss_db": 0.0, "splitter_imbalance_db": 0.0} if setup.topology.splits_one_laser else {}),
+        **({"demux_loss_db": 0.0} if setup.topology.has_demultiplexer else {}),
         "per_ring": [
             {"ring": ring + 1, **{key: _short(values[ring]) for key, values in columns.items()}}
             for ring in range(setup.rings)
@@ -144,7 +144,7 @@ def _assumed_drop(found: Characterization, nominal: float) -> float:
 def _losses_db(found: Characterization, chip: dict[str, Any], rings_db: FloatArray) -> tuple[float, FloatArray]:
     """The loss that all cascades share, and each stage's, such that every cascade loses what it was measured to."""
     setup, columns = found.setup, np.array(found.setup.columns)
-    split_db = 10 * math.log10(len(columns)) if setup.topology == "splitter" else 0.0
+    split_db = 10 * math.log10(len(columns)) if setup.topology.splits_one_laser else 0.0
     outside_db = found.cascades["loss_from_input_db"].value - rings_db[columns].sum(axis=1) - split_db
     coupling = found.cascades.get("coupling_loss_db", Estimate.of(np.full(len(columns), np.nan)))
     before_db = np.nan_to_num(coupling.value, nan=chip["coupling_loss_db"]) - split_db
@@ -169,7 +169,7 @@ def _effects(found: Characterization, coupling_db: float) -> dict[str, float]:
         slopes, first = found.rings["power_pm_per_mw"], [column[0] for column in found.setup.columns]
         if (slope := _pooled(Estimate.of(slopes.value[first], slopes.ci95[first]))).is_clear:
             # The first ring gets what one of the two facets lets in.
-            arms = len(first) if found.setup.topology == "splitter" else 1
+            arms = len(first) if found.setup.topology.splits_one_laser else 1
             effects["power_shift_pm_per_mw"] = _short(slope.value * arms * 10 ** (coupling_db / 20))
     return effects
 

@@ -11,7 +11,7 @@ from aeflab.analysis.characterization import optics, responses
 from aeflab.analysis.characterization.drift import add_drift
 from aeflab.analysis.characterization.electrodes import add_electrodes
 from aeflab.analysis.characterization.results import FORMAT_VERSION, Characterization, Setup
-from aeflab.analysis.characterization.tuning_curve import Loops, Ruler, fit_ruler
+from aeflab.analysis.characterization.tuning_curve import HysteresisSweeps, TuningCurve, fit_tuning_curve
 from aeflab.errors import InputError
 from aeflab.records.runs import Run, Trace, open_run
 
@@ -35,11 +35,11 @@ def analyse_run(run: Run | str | Path) -> Characterization:
             responses.add_meters(found, run.trace("dark"))
     if "lines" not in names:
         return found
-    ruler, input_w = None, 0.0
+    tuning, input_w = None, 0.0
     with _reading(found, "lines"):
         lines = run.trace("lines")
-        ruler, input_w = add_ruler(found, lines), float(lines["input_w"].mean())
-        optics.add_insertion_loss(found, lines, ruler, run.trace("reference") if "reference" in names else None)
+        tuning, input_w = add_tuning_curve(found, lines), float(lines["input_w"].mean())
+        optics.add_insertion_loss(found, lines, tuning, run.trace("reference") if "reference" in names else None)
     if not found.setup.monitors:
         found.notes.append(_NO_MONITORS)
     steps = {
@@ -48,22 +48,22 @@ def analyse_run(run: Run | str | Path) -> Characterization:
         "heater-tail": responses.add_heater_tail,
         "heaters": responses.add_heaters,
         "temperature": responses.add_temperature,
-        "power": lambda found, trace, ruler: responses.add_power(found, trace, ruler, input_w),
+        "power": lambda found, trace, tuning: responses.add_power(found, trace, tuning, input_w),
         "drift": add_drift,
     }
     for name, add in steps.items():
-        if name in names and ruler is not None:
+        if name in names and tuning is not None:
             with _reading(found, name):
-                add(found, run.trace(name), ruler)
+                add(found, run.trace(name), tuning)
     return found
 
 
-def add_ruler(found: Characterization, lines: Trace) -> Ruler:
-    """Add each ring's line and electrode, and return the ruler with which the other measurements are read."""
-    loops, levels_v = Loops.of(lines), lines["levels_v"]
-    ruler, fitted_w = fit_ruler(loops, levels_v, found.setup)
-    optics.add_lines(found, loops, ruler, fitted_w)
-    return add_electrodes(found, ruler, levels_v)
+def add_tuning_curve(found: Characterization, lines: Trace) -> TuningCurve:
+    """Add each ring's line and electrode, and return the tuning curve with which the other measurements are read."""
+    sweeps, levels_v = HysteresisSweeps.of(lines), lines["levels_v"]
+    tuning, fitted_w = fit_tuning_curve(sweeps, levels_v, found.setup)
+    optics.add_resonances(found, sweeps, tuning, fitted_w)
+    return add_electrodes(found, tuning, levels_v)
 
 
 def _setup(run: Run) -> Setup:

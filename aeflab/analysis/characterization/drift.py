@@ -7,7 +7,7 @@ import numpy as np
 from aeflab.analysis.characterization.estimates import Estimate, t95
 from aeflab.analysis.characterization.responses import ring_curves
 from aeflab.analysis.characterization.results import Characterization
-from aeflab.analysis.characterization.tuning_curve import Loops, Ruler, locate_nm
+from aeflab.analysis.characterization.tuning_curve import HysteresisSweeps, TuningCurve, locate_nm
 from aeflab.arrays import FloatArray
 from aeflab.records.runs import Trace
 
@@ -24,9 +24,9 @@ class _Relaxation:
     jitter_pm: float
 
 
-def add_drift(found: Characterization, trace: Trace, ruler: Ruler) -> None:
+def add_drift(found: Characterization, trace: Trace, tuning: TuningCurve) -> None:
     """One scan at each time, with the electrodes back at their bias in between."""
-    places_nm = locate_nm(Loops.of(trace), ruler.mean())[:, 0]
+    places_nm = locate_nm(HysteresisSweeps.of(trace), tuning.mean())[:, 0]
     known = np.isfinite(places_nm).all(axis=0)
     if len(places_nm) < _FEWEST_SCANS or not known.any():
         return
@@ -69,12 +69,12 @@ def _relaxation(times_s: FloatArray, shifts_pm: FloatArray) -> _Relaxation:
     index, variance = int(squares.argmin()), squares.min() / freedom
     room = t95(freedom) ** 2 * variance - (squares - squares.min())
     allowed = room > 0
-    reach_pm = (np.abs(whole_pm - whole_pm[index])[allowed] + np.sqrt(room[allowed] * leverage[allowed])).max()
+    ci95_pm = (np.abs(whole_pm - whole_pm[index])[allowed] + np.sqrt(room[allowed] * leverage[allowed])).max()
     constants_s = _TIME_CONSTANTS * times_s[-1]
     time_s = Estimate.of(np.nan)
     if Estimate.of(whole_pm[index], t95(freedom) * np.sqrt(variance * leverage[index])).is_clear:
         time_s = Estimate.of(constants_s[index], np.abs(constants_s[allowed] - constants_s[index]).max() or np.nan)
-    return _Relaxation(Estimate.of(whole_pm[index], reach_pm), time_s, shapes[index], float(np.sqrt(variance)))
+    return _Relaxation(Estimate.of(whole_pm[index], ci95_pm), time_s, shapes[index], float(np.sqrt(variance)))
 
 
 def _walk(times_s: FloatArray, shifts_pm: FloatArray, shape: FloatArray) -> Estimate:

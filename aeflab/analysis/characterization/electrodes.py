@@ -4,16 +4,16 @@ import numpy as np
 
 from aeflab.analysis.characterization.estimates import Curve, Estimate, from_rounds, mean_known
 from aeflab.analysis.characterization.results import Characterization
-from aeflab.analysis.characterization.tuning_curve import Ruler
+from aeflab.analysis.characterization.tuning_curve import TuningCurve
 from aeflab.arrays import FloatArray
 
 _USUAL_WIDTH = 0.2  # of the span: the backlash that is allowed for where none shows
 _WIDTHS = np.linspace(0.04, 0.8, 77)
 
 
-def add_electrodes(found: Characterization, ruler: Ruler, levels_v: FloatArray) -> Ruler:
-    """Returns the ruler with its centre at 0 V, midway between the two branches of the loop."""
-    volts, shifts_pm = levels_v[:-1], 1e3 * ruler.shifts_nm[:, 0, :, :-1]
+def add_electrodes(found: Characterization, tuning: TuningCurve, levels_v: FloatArray) -> TuningCurve:
+    """Returns the tuning curve with its centre at 0 V, midway between the two branches of the loop."""
+    volts, shifts_pm = levels_v[:-1], 1e3 * tuning.shifts_nm[:, 0, :, :-1]
     openings_pm = _openings_pm(volts, shifts_pm)
     terms = _terms(volts, _USUAL_WIDTH * float(np.ptp(volts)))
     if from_rounds(mean_known(openings_pm)).is_clear:
@@ -26,7 +26,7 @@ def add_electrodes(found: Characterization, ruler: Ruler, levels_v: FloatArray) 
     origin_pm, slope, bend = (coefficients[..., index] for index in range(3))
     found.rings.update(
         tuning_pm_per_v=from_rounds(slope),
-        b_v=from_rounds(2e-3 * ruler.q_loaded[:, 0, :, 0] * np.abs(slope) / found.setup.ring_nominal_nm),
+        b_v=from_rounds(2e-3 * tuning.q_loaded[:, 0, :, 0] * np.abs(slope) / found.setup.ring_nominal_nm),
         curvature_per_v=from_rounds(bend / slope),
         hysteresis_pm=from_rounds(openings_pm * np.sign(slope)),
     )
@@ -35,7 +35,7 @@ def add_electrodes(found: Characterization, ruler: Ruler, levels_v: FloatArray) 
         Curve(f"ring {ring + 1}", volts, measured_pm[ring], slope[:, ring].mean() * volts)
         for ring in range(found.setup.rings)
     ]
-    return ruler.from_origin(1e-3 * origin_pm[:, None, :, None])
+    return tuning.from_origin(1e-3 * origin_pm[:, None, :, None])
 
 
 def _openings_pm(volts: FloatArray, shifts_pm: FloatArray) -> FloatArray:

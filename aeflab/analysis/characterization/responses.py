@@ -13,17 +13,17 @@ from aeflab.analysis.characterization.estimates import (
     t95,
 )
 from aeflab.analysis.characterization.results import Characterization
-from aeflab.analysis.characterization.tuning_curve import Loops, Ruler, locate_nm
+from aeflab.analysis.characterization.tuning_curve import HysteresisSweeps, TuningCurve, locate_nm
 from aeflab.arrays import FloatArray
 from aeflab.records.runs import Trace
 
 _BENT = 0.02  # half-widths of shift from the light with which the lines were measured
 
 
-def add_heaters(found: Characterization, trace: Trace, ruler: Ruler) -> None:
+def add_heaters(found: Characterization, trace: Trace, tuning: TuningCurve) -> None:
     """Each round has two scans for each heater in turn, at two of its levels."""
-    setup, loops = found.setup, Loops.of(trace)
-    places_nm = locate_nm(loops, ruler.paired(len(loops.power_w)))
+    setup, sweeps = found.setup, HysteresisSweeps.of(trace)
+    places_nm = locate_nm(sweeps, tuning.paired(len(sweeps.power_w)))
     power_w = trace["heaters_v"] ** 2 / setup.heater_ohm
     steps_w = np.diagonal(power_w[:, 1::2] - power_w[:, ::2], axis1=1, axis2=2)
     nm_per_w = ((places_nm[:, 1::2] - places_nm[:, ::2]) / steps_w[..., None]).swapaxes(1, 2)
@@ -42,10 +42,10 @@ def add_heaters(found: Characterization, trace: Trace, ruler: Ruler) -> None:
         curves.append(Curve(f"ring {ring + 1}", step_mw, shift_pm, own[:, ring].mean() * step_mw))
 
 
-def add_heater_tail(found: Characterization, trace: Trace, ruler: Ruler) -> None:
+def add_heater_tail(found: Characterization, trace: Trace, tuning: TuningCurve) -> None:
     """Each round has one scan before a step of one heater, and then several after it."""
     ring = int(trace.attributes["ring"])
-    places_nm = locate_nm(Loops.of(trace), ruler.mean())[..., ring]
+    places_nm = locate_nm(HysteresisSweeps.of(trace), tuning.mean())[..., ring]
     elapsed_s = trace["time_s"][:, 1:, ring] - trace["stepped_s"][:, 1:]
     tails = [_tail(times_s, moved_nm[1:] - moved_nm[0]) for times_s, moved_nm in zip(elapsed_s, places_nm, strict=True)]
     fraction, slow_s = (from_rounds(np.array([tail[index] for tail in tails])) for index in (0, 1))
@@ -73,9 +73,9 @@ def _tail(times_s: FloatArray, moved_nm: FloatArray) -> tuple[float, float, Floa
     return -left_nm / whole_nm, float(np.exp(log_s)), moved_nm / whole_nm, fitted / whole_nm
 
 
-def add_temperature(found: Characterization, trace: Trace, ruler: Ruler) -> None:
+def add_temperature(found: Characterization, trace: Trace, tuning: TuningCurve) -> None:
     """One scan at each temperature. They are minutes apart, so the stage's wander shows in the residuals."""
-    temperatures_c, places_nm = trace["temperature_c"][:, 0], locate_nm(Loops.of(trace), ruler.mean())[:, 0]
+    temperatures_c, places_nm = trace["temperature_c"][:, 0], locate_nm(HysteresisSweeps.of(trace), tuning.mean())[:, 0]
     if len(temperatures_c) < 3:
         return
     shifts_pm = 1e3 * (places_nm - places_nm[0])
@@ -84,17 +84,17 @@ def add_temperature(found: Characterization, trace: Trace, ruler: Ruler) -> None
     found.curves["temperature"] = ring_curves(temperatures_c, shifts_pm, fitted_pm)
 
 
-def add_power(found: Characterization, trace: Trace, ruler: Ruler, lines_input_w: float) -> None:
+def add_power(found: Characterization, trace: Trace, tuning: TuningCurve, lines_input_w: float) -> None:
     """Each round has scans at a few input powers."""
     input_mw = 1e3 * trace["input_w"]
-    places_pm = 1e3 * locate_nm(Loops.of(trace), ruler.mean(), self_heating=True)
+    places_pm = 1e3 * locate_nm(HysteresisSweeps.of(trace), tuning.mean(), self_heating=True)
     slopes = np.array([straight_line(x, y)[0].value for x, y in zip(input_mw, places_pm, strict=True)])
     found.rings["power_pm_per_mw"] = slope = from_rounds(slopes)
     fitted_pm = input_mw[..., None] * slope.value
     shifts_pm = places_pm - (places_pm - fitted_pm).mean(axis=1, keepdims=True)
     flat = (-1, found.setup.rings)
     found.curves["power"] = ring_curves(input_mw.ravel(), shifts_pm.reshape(flat), fitted_pm.reshape(flat))
-    moved = np.abs(slope.value) * lines_input_w / ruler.half_width_nm[0, 0, :, 0]
+    moved = np.abs(slope.value) * lines_input_w / tuning.half_width_nm[0, 0, :, 0]
     if (bent := slope.is_clear & (moved > _BENT)).any():
         found.notes.append(
             f"The light with which the lines were measured moved ring {int(bent.argmax()) + 1} by "

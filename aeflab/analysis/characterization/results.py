@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from aeflab.analysis.characterization.estimates import Curve, Estimate
 from aeflab.arrays import FloatArray
+from aeflab.benchfile.topology import Topology
 
 FORMAT_VERSION = 1
 
@@ -19,7 +20,7 @@ class Setup(BaseModel):
 
     format: int = FORMAT_VERSION
     measurements: tuple[str, ...]
-    topology: str
+    topology: Topology
     columns: tuple[tuple[int, ...], ...]
     channels: tuple[int, ...]
     """The channel through which each cascade is measured."""

@@ -29,7 +29,7 @@ _ATTEMPTS = 3
 _COARSEST_STEP_NM = 0.005
 
 
-class Looper:
+class ElectrodeSweeper:
     """The bench with every ring on its channel's probe."""
 
     def __init__(self, session: Session, setup: Setup, probes_nm: FloatArray) -> None:
@@ -64,7 +64,7 @@ class Looper:
         for channel, column in zip(channels or self.setup.channels, self.setup.columns, strict=True):
             if rings := [ring for ring in column if only is None or ring in only]:
                 self.bench.electrodes.set(rest_v)
-                self._play(scan, rings, channel, self._outputs[channel], self._required_light_w(channel))
+                self._sweep_rings(scan, rings, channel, self._outputs[channel], self._required_light_w(channel))
         return scan
 
     def scan_through(self) -> Scan:
@@ -81,7 +81,7 @@ class Looper:
                 self.bench.electrodes.set(self.levels_v[0] * (np.arange(self.setup.rings) == ring))
                 passed_w = float(self.bench.read_w([labels[monitor]], averaging_s=_GLANCE_S)[0])
                 self.bench.electrodes.set(0.0)
-                self._play(scan, [ring], channel, labels[monitor], max(passed_w, scan["output_w"][ring]) / 4)
+                self._sweep_rings(scan, [ring], channel, labels[monitor], max(passed_w, scan["output_w"][ring]) / 4)
         return scan
 
     def _empty(self) -> Scan:
@@ -100,7 +100,7 @@ class Looper:
             "fibre coupling and the stage's temperature, or raise laser_max_dbm."
         )
 
-    def _play(self, scan: Scan, rings: list[int], channel: int, port: str, usual_w: float) -> None:
+    def _sweep_rings(self, scan: Scan, rings: list[int], channel: int, port: str, usual_w: float) -> None:
         bench, full_scale_w, points = self.bench, 8 * usual_w, len(self.levels_v)
         averaging_s = averaging_for_s(bench, _WANTED_NOISE * usual_w, _LONGEST_AVERAGING_S, full_scale_w)
         path_v = np.tile(bench.electrodes.levels_v, (len(rings), points, 1))
@@ -127,8 +127,8 @@ class Looper:
 class Recording:
     """One measurement's scans, as arrays of (rounds, scans, ...). The run has every round that is complete."""
 
-    def __init__(self, looper: Looper, name: str, attributes: Mapping[str, object] | None = None) -> None:
-        self._looper, self._name, self._attributes = looper, name, attributes or {}
+    def __init__(self, sweeper: ElectrodeSweeper, name: str, attributes: Mapping[str, object] | None = None) -> None:
+        self._sweeper, self._name, self._attributes = sweeper, name, attributes or {}
         self._rounds: list[list[Scan]] = [[]]
 
     def add(self, scan: Scan, **conditions: ArrayLike) -> None:
@@ -137,9 +137,9 @@ class Recording:
     def trace(self) -> Trace:
         rounds = [scans for scans in self._rounds if scans]
         arrays = {key: np.array([[scan[key] for scan in scans] for scans in rounds]) for key in rounds[0][0]}
-        return Trace(self._name, arrays | {"levels_v": self._looper.levels_v}, self._attributes)
+        return Trace(self._name, arrays | {"levels_v": self._sweeper.levels_v}, self._attributes)
 
     def end_round(self) -> None:
-        self._looper.bench.check()
-        self._looper.session.trace(self._name, self._attributes, **self.trace().arrays)
+        self._sweeper.bench.check()
+        self._sweeper.session.trace(self._name, self._attributes, **self.trace().arrays)
         self._rounds.append([])

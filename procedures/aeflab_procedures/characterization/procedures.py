@@ -15,7 +15,7 @@ from aeflab.files.documents import suggestion
 from aeflab_procedures.alignment.align import align, require_probe
 from aeflab_procedures.calibration.electrode_scans import scan_span_v
 from aeflab_procedures.characterization import resonances, responses
-from aeflab_procedures.characterization.electrode_sweeps import Looper
+from aeflab_procedures.characterization.electrode_sweeps import ElectrodeSweeper
 from aeflab_procedures.characterization.reference import load_reference
 from aeflab_procedures.framework import parameters
 from aeflab_procedures.framework.base import BenchProcedure
@@ -84,17 +84,17 @@ class _Measurement(BenchProcedure):
         edges = np.cumsum([0.0, 2.0, 2.0, *(_SHARES[name] for name in names)])
         aligning, fitting, *parts = pairwise((edges / edges[-1]).tolist())
         with session.part(*aligning):
-            looper = Looper(session, setup, align(session, self.probe_nm or None).wavelengths_nm(0.0))
-        skipped = [self._keep_reference(looper)]
+            sweeper = ElectrodeSweeper(session, setup, align(session, self.probe_nm or None).wavelengths_nm(0.0))
+        skipped = [self._keep_reference(sweeper)]
         with session.part(*fitting):
-            ruler, so_far = resonances.measure_lines(looper, self.rounds)
+            tuning, so_far = resonances.measure_resonances(sweeper, self.rounds)
         steps: dict[str, Callable[[], str | None]] = {
-            "spectrum": lambda: resonances.measure_spectrum(looper, self.rounds),
-            "heaters": lambda: responses.measure_heaters(looper, ruler, self.rounds),
-            "power": lambda: responses.measure_power(looper, ruler, self.rounds),
-            "temperature": lambda: responses.measure_temperature(looper, ruler, self.temperature_step_k),
+            "spectrum": lambda: resonances.measure_spectrum(sweeper, self.rounds),
+            "heaters": lambda: responses.measure_heaters(sweeper, tuning, self.rounds),
+            "power": lambda: responses.measure_power(sweeper, tuning, self.rounds),
+            "temperature": lambda: responses.measure_temperature(sweeper, tuning, self.temperature_step_k),
             "drift": lambda: responses.measure_drift(
-                looper, ruler, so_far.rings["tuning_pm_per_v"].value, self.drift_s
+                sweeper, tuning, so_far.rings["tuning_pm_per_v"].value, self.drift_s
             ),
         }
         for name, part in zip(names, parts, strict=True):
@@ -102,16 +102,16 @@ class _Measurement(BenchProcedure):
                 skipped.append(steps[name]())
         session.record(skipped=[reason for reason in skipped if reason])
 
-    def _keep_reference(self, looper: Looper) -> str | None:
+    def _keep_reference(self, sweeper: ElectrodeSweeper) -> str | None:
         if self._reference is None:
             return None
         try:
-            losses = [self._reference.loss_db(looper.probes_nm[channel]) for channel in looper.setup.channels]
+            losses = [self._reference.loss_db(sweeper.probes_nm[channel]) for channel in sweeper.setup.channels]
         except InputError as error:
             # The probe is known only now, and the rest of the run is worth having.
             return f"The reference is not used: {error}"
         loss_db, ci95_db = np.array(losses).T
-        looper.session.trace("reference", {"source": self._reference.source}, loss_db=loss_db, loss_ci95_db=ci95_db)
+        sweeper.session.trace("reference", {"source": self._reference.source}, loss_db=loss_db, loss_ci95_db=ci95_db)
         return None
 
     def _reference_dbm(self) -> float | None:
@@ -206,7 +206,7 @@ def _names(text: str) -> list[str]:
 
 def _measuring_channels(chip: ChipConfig) -> tuple[int, ...]:
     """Each cascade's own channel. A shared cascade is measured at the order nearest to its nominal resonance."""
-    if chip.topology != "shared":
+    if not chip.topology.shares_cascade:
         return tuple(range(len(chip.channels)))
     return (int(np.argmin([abs((c.resonance_nm or chip.resonance_nm) - chip.resonance_nm) for c in chip.channels])),)
 

@@ -1,30 +1,34 @@
-"""Each ring's line and place, from loops of its electrode.
+"""Each ring's linewidth and tuning curve, from hysteresis sweeps: its electrode taken down and up again.
 
-The output is a product of the rings' lines, so while one electrode goes round a loop, all else is a constant factor.
-HysteresisSweeps at several wavelengths give the ring's width, and its resonance at each point of the loop, with the laser as the
-only scale. After that, one loop at one wavelength says where the ring is, whatever its electrode's bend or hysteresis.
+The output is a product of the rings' transmissions, so while one electrode is swept, all else is a constant factor.
+Sweeps at several wavelengths give the ring's width, and its resonance at each point of the sweep, with the laser as the
+only scale. After that, one sweep at one wavelength says where the ring is, whatever its electrode's bend or hysteresis.
 """
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
-from aeflab.analysis.calibration.resonance import fit_line
 from aeflab.analysis.characterization.estimates import mean_known
 from aeflab.analysis.characterization.results import Setup
-from aeflab.analysis.characterization.solver import solve_all
+from aeflab.analysis.resonance import ResonanceFit, fit_resonance
+from aeflab.analysis.resonance.model import profile
 from aeflab.arrays import FloatArray, IntArray
-from aeflab.model.cascade import log_line
+from aeflab.least_squares import by_differences, solve
+from aeflab.model.cascade import lorentzian_detuning
 from aeflab.records.runs import Trace
 
-_LEAST_CONTRAST = 0.01
-_SHORT_LOOP = 2.0  # half-widths
+# An electrode counts as dead if it changes the output by less than this share plus this many times the noise.
+_LEAST_CONTRAST, _NOISE_SPAN = 0.01, 8.0  # The range of 26 noisy readings is about 4 standard deviations.
+_SHORT_SWEEP = 2.0  # Half-widths. A shorter sweep cannot hold both flanks.
+_FLANK_HALF_WIDTHS = (1.2, 10.0)  # Where a short sweep may lie if it is beyond the steepest point, at 1.
 _RELATIVE_NOISE = 3e-4  # Only its ratio to the floor matters: it weights the readings.
 
 
 @dataclass(frozen=True)
 class HysteresisSweeps:
-    """Readings as (rounds, scans, rings, points). The last point of a loop is back at the ring's resting level."""
+    """Readings as (rounds, scans, rings, points). The last point of a sweep is back at the ring's resting level."""
 
     power_w: FloatArray
     noise_w: FloatArray
@@ -35,7 +39,7 @@ class HysteresisSweeps:
         return cls(trace["readings_w"], trace["noise_w"][..., None], trace["laser_nm"][..., None])
 
     def scaled(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Each loop's highest reading, the readings as shares of it, and their expected noise."""
+        """Each sweep's highest reading, the readings as shares of it, and their expected noise."""
         top_w = self.power_w.max(axis=-1, keepdims=True)
         shares = self.power_w / top_w
         return top_w, shares, np.hypot(self.noise_w / top_w, _RELATIVE_NOISE * shares)
@@ -43,7 +47,7 @@ class HysteresisSweeps:
 
 @dataclass(frozen=True)
 class TuningCurve:
-    """Each ring in each round, as (rounds, 1, rings, 1), and its shift from ``centre_nm`` at each point of the loop."""
+    """Each ring in each round, as (rounds, 1, rings, 1), and its shift from ``centre_nm`` at each point of a sweep."""
 
     centre_nm: FloatArray
     shifts_nm: FloatArray
@@ -61,8 +65,11 @@ class TuningCurve:
         return np.asarray(2 * self.q_loaded * (1 - centre_nm * (1 + self.shifts_nm / self.centre_nm) / laser_nm))
 
     def line_shape(self, detuning: FloatArray) -> FloatArray:
-        own = np.exp(log_line(detuning, self.finesse))
-        return np.asarray(own + self.leak * (1 - own) ** 2)
+        return profile(lorentzian_detuning(detuning, self.finesse), "leaky", (self.leak,))
+
+    def axis_nm(self, laser_nm: FloatArray) -> FloatArray:
+        """For each point of a sweep, where the ring must lie at 0 V for that point to be on resonance."""
+        return laser_nm / (1 + self.shifts_nm / self.centre_nm)
 
     def rounds(self, chosen: IntArray) -> "TuningCurve":
         return TuningCurve(*(getattr(self, item.name)[chosen] for item in fields(self)))
@@ -79,11 +86,10 @@ class TuningCurve:
 
 
 def fit_tuning_curve(sweeps: HysteresisSweeps, levels_v: FloatArray, setup: Setup) -> tuple[TuningCurve, FloatArray]:
-    """The tuning curve from loops at several wavelengths, and the fitted readings. A ring that does not move is NaN."""
+    """From sweeps at several wavelengths, with the fitted readings. A ring that does not move is NaN."""
     top_w, shares, noise = sweeps.scaled()
     rounds, scans, rings, points = shares.shape
-    first = np.array([_first_guess(sweeps, ring, levels_v, setup) for ring in range(rings)]).T[..., None]
-    centre_nm, nm_per_v, unit_nm = first
+    centre_nm, nm_per_v, unit_nm = _linear_tuning(sweeps, levels_v, setup)
     order = setup.ring_nominal_nm[:, None] / setup.fsr_nm
 
     def tuning_of(p: FloatArray) -> TuningCurve:
@@ -99,9 +105,12 @@ def fit_tuning_curve(sweeps: HysteresisSweeps, levels_v: FloatArray, setup: Setu
 
     start = np.zeros((rounds, rings, points + 1 + (setup.topology.shares_bus)))
     start[..., :points] = nm_per_v * levels_v / unit_nm
-    found = solve_all(
-        lambda p: ((model(p) - shares) / noise).swapaxes(1, 2).reshape(rounds, rings, scans * points), start
-    )
+
+    def residuals(p: FloatArray) -> FloatArray:
+        return ((model(p) - shares) / noise).swapaxes(1, 2).reshape(rounds, rings, scans * points)
+
+    solution = solve(by_differences(residuals), start, max_steps=60)
+    found = np.where(np.isfinite(solution.cost)[..., None], solution.parameters, np.nan)
     return tuning_of(found), model(found) * top_w
 
 
@@ -110,49 +119,50 @@ def locate_nm(
 ) -> FloatArray:
     """(rounds, scans, rings) places of each ring's peak, at 0 V.
 
-    With ``self_heating`` the ring may also move with the light that it holds, which leans its line over.
+    With ``self_heating`` the ring may also move with the light that it holds, which makes its peak lean.
     """
     _, shares, noise = sweeps.scaled()
-    shares, noise = shares[..., :-1], noise[..., :-1]
-    tuning = replace(tuning, shifts_nm=tuning.shifts_nm[..., :-1])
-    unit_nm = tuning.half_width_nm
+    axis_nm = tuning.axis_nm(sweeps.laser_nm)[..., :-1]
+    half_width_nm = (sweeps.laser_nm / (2 * tuning.q_loaded))[..., 0]
+    free = ("centre", "height", *["width"] * (free_width or self_heating), *["lean"] * self_heating)
 
-    def residuals(p: FloatArray) -> FloatArray:
-        held = shares / np.exp(p[..., 1:2])
-        lean = p[..., 3:4] * (held - 1) if self_heating else 0.0
-        detuning = tuning.detuning(sweeps.laser_nm, sweeps.laser_nm + unit_nm * (p[..., :1] + lean))
-        width = np.exp(p[..., 2:3]) if free_width or self_heating else 1.0
-        return np.asarray((np.exp(p[..., 1:2]) * tuning.line_shape(detuning / width) - shares) / noise)
+    def fit(**start: FloatArray) -> ResonanceFit:
+        held: dict[str, Any] = {
+            "width": 2 * half_width_nm,
+            "finesse": tuning.finesse[..., 0],
+            "leak": tuning.leak[..., 0],
+        }
+        return fit_resonance(axis_nm, shares[..., :-1], free=free, noise=noise[..., :-1], form="leaky", **held, **start)
 
-    start = np.zeros((*shares.shape[:-1], 4 if self_heating else 2 + free_width))
-    steps = np.broadcast_to(tuning.shifts_nm / unit_nm, shares.shape)
-    start[..., 0] = -np.take_along_axis(steps, shares.argmax(axis=-1)[..., None], axis=-1)[..., 0]
-    found = solve_all(residuals, start)
-    if (np.ptp(steps, axis=-1) < _SHORT_LOOP).any():
-        # A short loop sees little but the flank's slope, which is the same at u and at 1 / u half-widths.
-        middle = steps.mean(axis=-1)
-        inner = found[..., 0] + middle
-        start[..., 0] = np.copysign(np.clip(1 / np.abs(inner), 1.2, 10.0), inner) - middle
-        start[..., 1] = np.log1p((start[..., 0] + middle) ** 2)
-        outer = solve_all(residuals, start)
-        costs = [(residuals(p) ** 2).sum(axis=-1, keepdims=True) for p in (found, outer)]
-        found = np.where(costs[1] < costs[0] / 2, outer, found)
-    return np.asarray(sweeps.laser_nm + unit_nm * found[..., :1])[..., 0]
+    def peak_nm(found: ResonanceFit) -> FloatArray:
+        return found.centre + found.values["lean"] * found.height
+
+    inner = fit()
+    if not (np.ptp(axis_nm, axis=-1) < _SHORT_SWEEP * half_width_nm).any():
+        return peak_nm(inner)
+    # A short sweep sees little but the flank's slope, which is the same at u and at 1 / u half-widths.
+    middle_nm = axis_nm.mean(axis=-1)
+    detuning = (inner.centre - middle_nm) / half_width_nm
+    mirrored = np.copysign(np.clip(1 / np.abs(detuning), *_FLANK_HALF_WIDTHS), detuning)
+    outer = fit(centre=middle_nm + mirrored * half_width_nm)
+    return np.where(outer.chi_squared < inner.chi_squared / 2, peak_nm(outer), peak_nm(inner))
 
 
 def fit_dips(sweeps: HysteresisSweeps, tuning: TuningCurve) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """From loops seen at each ring's through port: the power that reaches it, the share of that which passes on
-    resonance, and its drop line at rest. Each is (rounds, 1, rings, 1)."""
+    """From sweeps seen at each ring's through port: the power that reaches it, the share of that which passes on
+    resonance, and its drop at rest. Each is (rounds, 1, rings, 1)."""
     top_w, shares, noise = sweeps.scaled()
-
-    def line(p: FloatArray) -> FloatArray:
-        detuning = tuning.detuning(sweeps.laser_nm, tuning.centre_nm + tuning.half_width_nm * p[..., :1])
-        return np.asarray(np.exp(log_line(detuning, tuning.finesse)))
-
-    start = np.zeros((*shares.shape[:-1], 3))
-    start[..., 2] = shares.min(axis=-1)
-    found = solve_all(lambda p: (np.exp(p[..., 1:2]) * (1 - (1 - p[..., 2:]) * line(p)) - shares) / noise, start)
-    return top_w * np.exp(found[..., 1:2]), found[..., 2:], line(found)[..., -1:]
+    fit = fit_resonance(
+        tuning.axis_nm(sweeps.laser_nm),
+        shares,
+        free=("centre", "height", "background"),
+        noise=noise,
+        finesse=tuning.finesse[..., 0],
+        centre=tuning.centre_nm[..., 0],
+        width=(sweeps.laser_nm / tuning.q_loaded)[..., 0],
+    )
+    background, height = fit.background[..., None], fit.height[..., None]
+    return top_w * background, 1 + height / background, (fit.fitted[..., -1:] - background) / height
 
 
 def mean_offset_nm(sweeps: HysteresisSweeps, tuning: TuningCurve) -> float:
@@ -166,17 +176,22 @@ def _best_scale(line: FloatArray, shares: FloatArray, noise: FloatArray) -> Floa
     return np.asarray((weights * shares).sum(axis=-1, keepdims=True) / (weights * line).sum(axis=-1, keepdims=True))
 
 
-def _first_guess(sweeps: HysteresisSweeps, ring: int, levels_v: FloatArray, setup: Setup) -> tuple[float, float, float]:
-    """The resonance at 0 V, the nm a volt and the half-width, for an electrode that is linear."""
-    power_w, noise_w, laser_nm = (part[0, :, ring] for part in (sweeps.power_w, sweeps.noise_w, sweeps.laser_nm))
-    if (np.ptp(power_w, axis=-1) < _LEAST_CONTRAST * power_w.max(axis=-1) + 8 * noise_w[:, 0]).all():
-        return np.nan, np.nan, np.nan
-    steepness = 2e-3 * setup.q_loaded * setup.tuning_pm_per_v / laser_nm[0, 0]
-    finesse = setup.q_loaded * setup.fsr_nm / laser_nm[0, 0]
-    fits = [
-        fit_line(levels_v, y, finesse, noise[0], start=(levels_v[y.argmax()], steepness), free_width=True)
-        for y, noise in zip(power_w, noise_w, strict=True)
-    ]
-    v_per_nm, centre_v = np.polyfit(laser_nm[:, 0] - laser_nm[0, 0], [fit.centre for fit in fits], 1)
-    half_width_nm = 1 / abs(v_per_nm * np.median([fit.steepness for fit in fits]))
-    return laser_nm[0, 0] - centre_v / v_per_nm, 1 / v_per_nm, half_width_nm
+def _linear_tuning(sweeps: HysteresisSweeps, levels_v: FloatArray, setup: Setup) -> FloatArray:
+    """The resonance at 0 V, the nm a volt and the half-width, each as (rings, 1), for electrodes that are linear."""
+    top_w, shares, noise = (part[0] for part in sweeps.scaled())
+    laser_nm = sweeps.laser_nm[0, :, :, 0]
+    moves = np.ptp(shares, axis=-1) >= _LEAST_CONTRAST + _NOISE_SPAN * (sweeps.noise_w[0] / top_w)[..., 0]
+    fit = fit_resonance(
+        levels_v,
+        shares,
+        free=("centre", "width", "height"),
+        noise=noise,
+        finesse=setup.q_loaded * setup.fsr_nm / laser_nm,
+        width=1e3 * laser_nm / (setup.q_loaded * abs(setup.tuning_pm_per_v)),
+    )
+    found = np.full((3, setup.rings, 1), np.nan)
+    for ring in np.flatnonzero(moves.any(axis=0) & np.isfinite(fit.centre).all(axis=0)):
+        v_per_nm, centre_v = np.polyfit(laser_nm[:, ring] - laser_nm[0, ring], fit.centre[:, ring], 1)
+        half_width_nm = abs(np.median(fit.width[:, ring]) / (2 * v_per_nm))
+        found[:, ring, 0] = laser_nm[0, ring] - centre_v / v_per_nm, 1 / v_per_nm, half_width_nm
+    return found

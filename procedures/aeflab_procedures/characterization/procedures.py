@@ -71,7 +71,7 @@ class _Measurement(BenchProcedure):
     def measure(self, session: Session) -> None:
         chosen = self.chosen()
         setup = _setup(session, chosen)
-        session.record(setup=setup.model_dump())
+        session.record(setup=setup.model_dump(mode="json"))
         if "meters" in chosen:
             resonances.measure_dark(session)
         if chosen != ("meters",):

@@ -1,6 +1,7 @@
 """What lies under the drivers: byte connections and a clock."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,10 +16,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LineSettings:
-    """Serial lines are 8N1 with no flow control. Other transports ignore the baud rate."""
+    """How to open a connection. Serial lines are 8N1 with no flow control.
+
+    Attributes
+    ----------
+    baud_rate : int
+        For a serial line. Other transports ignore it.
+    open_timeout_s : float
+        How long connecting may take.
+    library : callable, optional
+        For an instrument behind its maker's library: makes the connection that the driver talks to. It is given the
+        line to an emulator or a server, or None for the library on this PC.
+    """
 
     baud_rate: int = 9600
     open_timeout_s: float = 5.0
+    library: "Callable[[Connection | None], Connection] | None" = None
 
 
 class Connection(ABC):
@@ -52,6 +65,9 @@ class Backend(ABC):
 
     exclusive: ClassVar[bool] = True
     """Whether other processes can reach the same instruments, so that the bench needs a lock."""
+
+    takes_stand_ins: ClassVar[bool] = False
+    """Whether an instrument's ``stand_in`` replaces its driver, as on a virtual bench."""
 
     section: ClassVar["tuple[str, type[BaseModel]] | None"] = None
     """The key and the model of this backend's own section of a bench file, if it has one."""

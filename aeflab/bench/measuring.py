@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from aeflab.arrays import FloatArray
 from aeflab.bench.control.light import Light
 from aeflab.bench.control.meters import AcquisitionSettings, Meters
-from aeflab.bench.control.sources import Sources, electrode_group, heater_group
+from aeflab.bench.control.sources import Bank, Sources, electrode_group, heater_group
 from aeflab.bench.control.temperature import Stage
 from aeflab.bench.control.voltage_scan import Scanner
 from aeflab.bench.control.wavelength_sweep import Sweeper
@@ -58,6 +58,11 @@ class MeasuringBench:
         self.sweeper = Sweeper(rack, self.light, self.meters)
         self.scanner = Scanner(rack, self.electrodes, self.meters)
         self._checked_s = self.clock.now()
+
+    @property
+    def banks(self) -> list[Bank]:
+        """Every source output that the safe state ramps to 0 V."""
+        return [*self.electrodes.banks, *self.heaters.banks]
 
     @property
     def simulated(self) -> bool:

@@ -8,9 +8,9 @@ from typing import Literal, TypeVar
 
 from aeflab.bench.backend import Backend
 from aeflab.bench.clock import StoppableClock
-from aeflab.bench.loading.checks import uses
 from aeflab.bench.recording import DepartedError
 from aeflab.bench.registry import find_driver
+from aeflab.bench.role_table import ROLES, uses
 from aeflab.bench.roles import Identity, Instrument, Link
 from aeflab.bench.safety.signals import signals_deferred
 from aeflab.benchfile.schema import BenchConfig, Port
@@ -38,7 +38,10 @@ class Rack:
         self.states: dict[str, State] = {}
         self.closed = False
         self.calls = 0
-        self._locks = {name: threading.RLock() for name in config.instruments}
+        self._addresses = {name: entry.address for name, entry in config.instruments.items()}
+        # The modules of a mainframe share its connection and its error queue, so they share a lock.
+        locks = {address: threading.RLock() for address in self._addresses.values()}
+        self._locks = {name: locks[address] for name, address in self._addresses.items()}
         self.route_through(backend)
 
     def route_through(self, backend: Backend) -> None:
@@ -73,11 +76,14 @@ class Rack:
     def missing_channels(self) -> list[str]:
         """A message for each channel that the bench file names and its connected instrument lacks."""
         problems = []
-        for use in uses(self.config.chip):
-            name = use.port.instrument
-            if name in self.identities and use.port.channel not in (known := self.instruments[name].channels):
+        for use in uses(self.config):
+            name, role = use.port.instrument, ROLES[use.role]
+            if name not in self.identities or not isinstance(instrument := self.instruments[name], role.base):
+                continue
+            if use.port.channel not in (known := role.channels(instrument)):
                 listed = f"{known[0]} to {known[-1]}" if len(known) > 4 else ", ".join(map(str, known))
-                problems.append(f"{use.label} is {use.port}, but {name} has channels {listed}. Correct the bench file.")
+                has = f"channels {listed}" if known else "no channels of that kind"
+                problems.append(f"{use.label} is {use.port}, but {name} has {has}. Correct the bench file.")
         return problems
 
     def real_instruments(self) -> list[str]:
@@ -102,7 +108,7 @@ class Rack:
 
     def call_together(self, names: Iterable[str], action: Callable[[], _T], *, attempts: int = ATTEMPTS) -> _T:
         """The same for an action that needs several instruments, such as a logged sweep."""
-        ordered = sorted(set(names))
+        ordered = sorted(set(names), key=lambda name: (self._addresses[name], name))
         for attempt in range(1, attempts):
             try:
                 return self._attempt(ordered, action)

@@ -67,6 +67,9 @@ class Instrument(ABC):
     option_names: ClassVar[tuple[str, ...]] = ()
     """The keys that this driver takes under ``options`` in the bench file."""
 
+    shares_resource: ClassVar[bool] = False
+    """Whether it is a module of a mainframe, whose other modules have entries with the same resource."""
+
     channels: tuple[int, ...] = (1,)
     """Channel or port numbers as the instrument labels them. Known once connected."""
 
@@ -118,6 +121,10 @@ class Laser(Instrument):
     @abstractmethod
     def output(self, channel: int) -> bool: ...
 
+    def highest_power_dbm(self, channel: int, start_nm: float, stop_nm: float) -> float:
+        """The highest power that the laser can hold everywhere between two wavelengths. This moves nothing."""
+        return self.power_span_dbm.high
+
 
 @dataclass(frozen=True)
 class SweepPlan:
@@ -136,6 +143,49 @@ class SweptLaser(Laser):
     @abstractmethod
     def run_sweep(self) -> FloatArray:
         """Run the prepared sweep to its end, and return the logged wavelengths in nm."""
+
+    @abstractmethod
+    def stop_sweep(self) -> None:
+        """Stop any sweep, whoever started it, and silence the trigger output. The wavelength is then undefined."""
+
+
+@dataclass(frozen=True)
+class TimedPlan:
+    """A sweep against time, as the laser will run it.
+
+    Attributes
+    ----------
+    start_nm, stop_nm : float
+        Where the laser starts and stops, which may be a little outside what was asked for.
+    speed_nm_per_s : float
+        The nominal speed.
+    trigger_nm : float or None
+        The wavelength at which the trigger output first rises. None if the laser sends no trigger.
+    step_nm : float or None
+        The wavelength between one pulse and the next. None if there is only the first edge.
+    """
+
+    start_nm: float
+    stop_nm: float
+    speed_nm_per_s: float
+    trigger_nm: float | None = None
+    step_nm: float | None = None
+
+
+class TimedLaser(Laser):
+    """A laser that sweeps at a set speed and keeps no log of its wavelength. A voltage input records the sweep."""
+
+    @abstractmethod
+    def prepare_timed_sweep(self, start_nm: float, stop_nm: float, speed_nm_per_s: float) -> TimedPlan:
+        """Set up the fastest upward sweep that is no faster than asked, or else the slowest, and go to its start."""
+
+    @abstractmethod
+    def start_timed_sweep(self) -> None:
+        """Start the prepared sweep without waiting for it."""
+
+    @abstractmethod
+    def finish_timed_sweep(self) -> None:
+        """Wait for the sweep to end."""
 
     @abstractmethod
     def stop_sweep(self) -> None:
@@ -191,6 +241,10 @@ class PowerMeter(Instrument):
     def read_w(self, channels: Sequence[int]) -> FloatArray:
         """One new reading of each channel: the one that ``start_reading`` began, if it began one."""
 
+    def zero(self, channels: Sequence[int]) -> bool:
+        """Take what these channels see as darkness, and wait until that is done. False if the meter cannot."""
+        return False
+
 
 class LoggingMeter(PowerMeter):
     """Stores one reading for each pulse at its trigger input, on a fixed range."""
@@ -209,6 +263,14 @@ class LoggingMeter(PowerMeter):
         """End any log, whoever started it."""
 
 
+@dataclass(frozen=True)
+class OutputLimits:
+    """The limits that a source enforces by itself on one channel, in volts and amperes. None is no limit."""
+
+    voltage_v: float | None
+    current_a: float | None
+
+
 class VoltageSource(Instrument):
     role = "source"
     voltage_span_v: Span
@@ -222,6 +284,23 @@ class VoltageSource(Instrument):
 
     readback_tolerance_v: float = 0.005
     """How far a healthy channel's ``voltages_v`` may lie from its setting."""
+
+    def protect(self, limits: Mapping[int, OutputLimits]) -> dict[int, OutputLimits]:
+        """Set the source's own limits on these channels, and return what it then holds, read back.
+
+        Called once before the channels first move away from 0 V, with the outputs inside the limits. It never loosens
+        a tighter limit, and the driver sends them again after a restart. A source without limits returns nothing.
+        """
+        return {}
+
+    def currents_a(self, channels: Sequence[int]) -> FloatArray | None:
+        """The measured current of each channel, or None if the source cannot measure it."""
+        return None
+
+    @property
+    def output_settling_s(self) -> float:
+        """How long the outputs' filters take to follow a step. ``wait_settled`` includes it; a list must allow it."""
+        return 0.0
 
 
 class SlewedSource(VoltageSource):

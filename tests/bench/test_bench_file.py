@@ -72,7 +72,7 @@ def test_a_snapshot_reads_back_as_the_same_bench(load, source):
         ('"ASRL4::INSTR"', "COM3", "'heaters' has the same resource"),
         ('"ASRL4::INSTR"', "\u201cASRL4::INSTR\u201d", "straight quotes"),
         ("  fsr_nm", "\tfsr_nm", "not tabs"),
-        ("format: 1", "format: 2", "Upgrade aeflab"),
+        ("format: 1", "format: 3", "Upgrade aeflab"),
         ("name: my bench", "name: !!python/name:os.getcwd ''", "not valid YAML"),
     ],
 )

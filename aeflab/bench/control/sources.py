@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.rack import ATTEMPTS, Rack
-from aeflab.bench.roles import ListSource, SlewedSource, Span, VoltageSource
+from aeflab.bench.roles import ListSource, OutputLimits, SlewedSource, Span, VoltageSource
 from aeflab.benchfile.schema import BenchConfig, Port
 from aeflab.errors import InputError, LimitError, StateLostError
+
+_TRIP_MARGIN = 1.05  # a source's own voltage limit lies this far above the bench's, so that the bench's acts first
 
 
 @dataclass(frozen=True)
@@ -20,19 +22,38 @@ class Group:
     """Outputs that serve one purpose, and their limits."""
 
     purpose: str
-    ports: tuple[Port, ...]
+    ports: tuple[Port | None, ...]
+    """One for each ring, and None for a ring that lacks this part."""
     limit_v: Span
     slew_v_per_s: float
+    limit_a: float = math.inf
+
+    @property
+    def wired(self) -> list[Port]:
+        return [port for port in self.ports if port is not None]
 
 
 def electrode_group(config: BenchConfig) -> Group:
-    ports, top_v = tuple(ring.electrode for ring in config.chip.rings), config.limits.electrode_max_v
-    return Group("electrode", ports, Span(-top_v, top_v), config.limits.electrode_slew_v_per_s)
+    ports, limits = tuple(ring.electrode for ring in config.chip.rings), config.limits
+    limit_v = Span(-limits.electrode_max_v, limits.electrode_max_v)
+    return Group("electrode", ports, limit_v, limits.electrode_slew_v_per_s, limits.electrode_max_a)
 
 
 def heater_group(config: BenchConfig) -> Group:
-    ports = tuple(ring.heater for ring in config.chip.rings)
-    return Group("heater", ports, Span(0.0, config.heater_ceiling_v), config.limits.heater_slew_v_per_s)
+    ports, limit_v = tuple(ring.heater for ring in config.chip.rings), Span(0.0, config.heater_ceiling_v)
+    return Group("heater", ports, limit_v, config.limits.heater_slew_v_per_s, config.heater_ceiling_a)
+
+
+def attenuator_group(config: BenchConfig, port: Port) -> Group:
+    entry = config.voltage_attenuators[port]
+    ends_v = (0.0, entry.bright_v, entry.dark_v)
+    return Group("attenuator", (port,), Span(min(ends_v), max(ends_v)), entry.slew_v_per_s)
+
+
+def source_groups(config: BenchConfig) -> list[Group]:
+    """Everything that a voltage source drives. All of it is at 0 V in the safe state."""
+    attenuators = [attenuator_group(config, port) for port in config.voltage_attenuators]
+    return [electrode_group(config), heater_group(config), *attenuators]
 
 
 class Bank:
@@ -41,8 +62,10 @@ class Bank:
     def __init__(self, rack: Rack, name: str, group: Group) -> None:
         self._rack, self.name, self.group = rack, name, group
         self.source = rack.get(name, VoltageSource)  # type: ignore[type-abstract]
-        self.rings = np.array([ring for ring, port in enumerate(group.ports) if port.instrument == name])
-        self.channels = [group.ports[ring].channel for ring in self.rings]
+        channels = {ring: port.channel for ring, port in enumerate(group.ports) if port and port.instrument == name}
+        self.rings = np.array(list(channels))
+        self.channels = list(channels.values())
+        self._protected = False
         self.levels_v: FloatArray | None = None
         """What was last set, or None if that has to be asked."""
         self._last_step_s = -math.inf
@@ -59,6 +82,8 @@ class Bank:
         moving = np.flatnonzero(target_v != start_v) if exact else np.arange(len(self.channels))
         if not moving.size:
             return
+        if target_v.any():  # so that nothing stands between the bench and its safe state
+            self.protect()
         self.levels_v = None
         if isinstance(self.source, SlewedSource):
             levels = {self.channels[index]: float(target_v[index]) for index in moving}
@@ -71,6 +96,16 @@ class Bank:
             for before_v, after_v in zip(path_v, path_v[1:], strict=False):  # noqa: RUF007 - rows of an array
                 self._rack.call(self.name, partial(self._step, before_v, after_v, moving.tolist()), attempts=attempts)
         self.levels_v = target_v.copy()
+
+    def protect(self) -> None:
+        """Give the source the bench file's limits, if it does not have them yet."""
+        if self._protected or math.isinf(self.group.limit_a):
+            return
+        # A level that somebody left behind is ramped down, not tripped.
+        highest_v = max(self.group.limit_v.high, float(np.abs(self.known_v()).max()))
+        limits = dict.fromkeys(self.channels, OutputLimits(_TRIP_MARGIN * highest_v, self.group.limit_a))
+        self._rack.call(self.name, partial(self.source.protect, limits))
+        self._protected = True
 
     def finish_move(self, attempts: int = ATTEMPTS) -> None:
         self._rack.call(self.name, self.source.wait_settled, attempts=attempts)
@@ -104,18 +139,22 @@ class Bank:
             if distance_v.max() <= self.source.readback_tolerance_v:
                 return
         worst = int(np.argmax(distance_v))
-        index, self.levels_v = indices[worst], None
+        index, self.levels_v, self._protected = indices[worst], None, False
+        owner = f" of ring {self.rings[index] + 1}" if self.group.purpose != "attenuator" else ""
         raise StateLostError(
-            f"{self.name}: the {self.group.purpose} of ring {self.rings[index] + 1} reads {found_v[worst]:.3f} V, but "
+            f"{self.name}: the {self.group.purpose}{owner} reads {found_v[worst]:.3f} V, but "
             f"was set to {either_v[index]:.3f} V. The instrument lost power, tripped, or was changed by hand. "
             "Check it, then run again."
         )
 
 
 class Sources:
+    """One voltage for each ring. A ring that lacks the part stays at 0 V."""
+
     def __init__(self, rack: Rack, group: Group) -> None:
         self.group = group
-        self.banks = [Bank(rack, name, group) for name in dict.fromkeys(port.instrument for port in group.ports)]
+        self.banks = [Bank(rack, name, group) for name in dict.fromkeys(port.instrument for port in group.wired)]
+        self._unwired = np.array([port is None for port in group.ports], dtype=bool)
 
     @property
     def span_v(self) -> Span:
@@ -149,12 +188,17 @@ class Sources:
             levels = np.asarray(levels_v, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{purpose} levels should be numbers of volts, one for each ring.") from None
+        if not self.banks and levels.any():
+            raise InputError(f"the bench has no {purpose}s. Name them under chip.rings in the bench file.")
         if levels.ndim == 0:
-            levels = np.full(count, levels)
+            levels = np.where(self._unwired, 0.0, levels)
         if levels.shape[-1] != count:
             raise InputError(f"the chip has {count} rings, but {levels.shape[-1]} {purpose} levels were given.")
+        if levels[..., self._unwired].any():
+            ring = np.argwhere((levels != 0) & self._unwired)[0][-1]
+            raise InputError(f"ring {ring + 1} has no {purpose} in the bench file, so its level should be 0.")
         span = self.span_v
-        allowed = (levels >= span.low) & (levels <= span.high)
+        allowed = (levels >= span.low) & (levels <= span.high) | self._unwired
         if not allowed.all():
             place = tuple(np.argwhere(~allowed)[0])
             raise LimitError(
@@ -168,7 +212,7 @@ class Sources:
             bank.check()
 
     def _gather(self, parts: list[FloatArray]) -> FloatArray:
-        levels_v = np.empty(len(self.group.ports))
+        levels_v = np.zeros(len(self.group.ports))
         for bank, part in zip(self.banks, parts, strict=True):
             levels_v[bank.rings] = part
         return levels_v

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from aeflab.bench.loading.checks import wiring_problems
+from aeflab.bench.loading.checks import missing_limits, wiring_problems
 from aeflab.bench.registry import backend_names, driver_names, find_backend
-from aeflab.benchfile.schema import FORMAT_VERSION, BenchConfig
+from aeflab.bench.role_table import instruments_playing
+from aeflab.benchfile.schema import FIRST_GUESSES, FORMAT_VERSION, REQUIRED_LIMITS, BenchConfig, InstrumentConfig
 from aeflab.errors import InputError
 from aeflab.files.documents import Document, Problem, dump_document, read_document
 
@@ -62,11 +63,19 @@ def _entries(document: Document, source: str) -> BenchConfig:
         section = document.validate(model, data.pop(key, None) or {}, (key,))
         data = {**_over_defaults(data, backend.defaults(section)), "backend_section": section}
     config = document.validate(BenchConfig, {**data, "source": source})
-    instruments = {
-        name: entry.model_copy(update={"driver": _as_registered(entry.driver, driver_names())})
-        for name, entry in config.instruments.items()
-    }
-    return config.model_copy(update={"instruments": instruments})
+    instruments = {name: _with_driver(entry, backend.takes_stand_ins) for name, entry in config.instruments.items()}
+    config = config.model_copy(update={"instruments": instruments, "format": FORMAT_VERSION})
+    if not config.chip.states("temperature_controlled") and not instruments_playing(config, "tec"):
+        config = config.model_copy(update={"chip": config.chip.model_copy(update={"temperature_controlled": False})})
+    if missing := list(missing_limits(config)):
+        raise document.error(missing)
+    return config
+
+
+def _with_driver(entry: InstrumentConfig, use_stand_in: bool) -> InstrumentConfig:
+    if use_stand_in and entry.stand_in is not None:
+        entry = entry.model_copy(update={"driver": entry.stand_in, "options": {}, "stand_in": None})
+    return entry.model_copy(update={"driver": _as_registered(entry.driver, driver_names())})
 
 
 def _as_registered(name: str, known: list[str]) -> str:
@@ -74,8 +83,14 @@ def _as_registered(name: str, known: list[str]) -> str:
 
 
 def dump_bench(config: BenchConfig) -> str:
-    """A complete bench file, with every default written out."""
-    data = config.model_dump(mode="json", exclude_none=True)
+    """A complete bench file. Defaults are written out, but a nominal value or a limit that was not stated is not."""
+    required_limits = {key for keys in REQUIRED_LIMITS.values() for key in keys}
+    unstated = {
+        "chip": set(FIRST_GUESSES) - config.chip.model_fields_set,
+        "limits": required_limits - config.limits.model_fields_set,
+    }
+    data = config.model_dump(mode="json", exclude_none=True, exclude=unstated)
+    data = {key: value for key, value in data.items() if value != {}}
     if (section := find_backend(config.backend).section) is not None:
         data[section[0]] = config.backend_section.model_dump(mode="json", exclude_none=True)
     return dump_document(data)

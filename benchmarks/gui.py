@@ -21,9 +21,9 @@ from qtpy.QtWidgets import QApplication
 
 from aeflab.arrays import FloatArray
 from aeflab_gui.app import responsive
-from aeflab_gui.charts import Chart, line
-from aeflab_gui.plot import Plot
-from aeflab_gui.window import Window
+from aeflab_gui.charts.chart import Chart, line
+from aeflab_gui.plotting.plot import Plot
+from aeflab_gui.window.main_window import Window
 
 Figure = tuple[str, str, str, str]
 

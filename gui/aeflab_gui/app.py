@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication
 from aeflab.bench.loading.load import load_bench
 from aeflab.bench.safety import signals
 from aeflab.errors import AbortedError, UnsafeError
-from aeflab_gui.window import Window
+from aeflab_gui.window.main_window import Window
 
 # Painting crosses between Qt and Python hundreds of times, and waits this long at each for a busy worker.
 _SWITCH_INTERVAL_S = 5e-5

@@ -8,7 +8,7 @@ from aeflab_procedures import Calibrate, run
 
 SMALL = "sim:high-q,rings=2"
 _NEEDED = ("PySide6", "pyqtgraph", "qtpy", "pytestqt")
-_WITHOUT_QT = ("test_live.py", "test_charts.py", "test_requirements.py")
+_WITHOUT_QT = ("test_manual.py", "test_charts.py", "test_requirements.py")
 
 
 class _NeedsQt(pytest.Module):
@@ -34,7 +34,7 @@ def open_window(qtbot, tmp_path):
     from qtpy.QtCore import QCoreApplication, QEvent, QSettings
 
     from aeflab_gui.app import responsive
-    from aeflab_gui.window import Window
+    from aeflab_gui.window.main_window import Window
     from support.window import until
 
     windows = []

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from aeflab.errors import InputError
 from aeflab.records.runs import Trace
-from aeflab_gui.charts import Chart, Points, export, line, trace_chart
+from aeflab_gui.charts.chart import Chart, Points, export, line, trace_chart
 
 
 @given(st.integers(2, 200_000), st.floats(0, 1), st.floats(0, 0.7), st.floats(0, 0.7), st.integers(10, 900))

@@ -10,9 +10,9 @@ from qtpy.QtWidgets import QApplication
 import aeflab_procedures
 from aeflab import open_run
 from aeflab.analysis.saved_sweeps import fit_file
-from aeflab_gui import theme
-from aeflab_gui.charts import Chart, line
-from aeflab_gui.plot import Plot
+from aeflab_gui.charts.chart import Chart, line
+from aeflab_gui.plotting.plot import Plot
+from aeflab_gui.widgets import theme
 from aeflab_sim.truth import true_resonances_nm, unsafe_outputs
 from support.window import answer_dialog, backend, click, ended, idle, show, start, type_into, until
 

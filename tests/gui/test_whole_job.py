@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from aeflab import open_run
 from aeflab.bench.rack import Rack
-from aeflab_gui.plot import Plot
+from aeflab_gui.plotting.plot import Plot
 from aeflab_procedures.manual import naming
 from aeflab_sim.truth import true_resonances_nm, true_rings, unsafe_outputs
 from support.window import backend, click, ended, read_back, show, start, until

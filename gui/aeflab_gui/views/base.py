@@ -3,9 +3,9 @@
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLayout, QSplitter, QWidget
 
-from aeflab_gui.charts import Chart
-from aeflab_gui.controller import Controller
-from aeflab_gui.plot import Plot
+from aeflab_gui.charts.chart import Chart
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.plotting.plot import Plot
 
 
 class View(QWidget):

@@ -12,13 +12,13 @@ from aeflab.model.budget import readout as read_out
 from aeflab.model.design import FAMILIES, Design, Family, design_cascade
 from aeflab.model.ring import RING_PRESETS, Ring
 from aeflab.units import dbm_to_w, format_power
-from aeflab_gui.charts import line
-from aeflab_gui.controller import Controller
-from aeflab_gui.mail import Lane
-from aeflab_gui.plot import Plot
+from aeflab_gui.charts.cascade import error_chart, transfer_chart
+from aeflab_gui.charts.chart import line
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.control.event_queue import Lane
+from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.views.base import View
-from aeflab_gui.views.cascade_charts import error_chart, transfer_chart
-from aeflab_gui.widgets import Entry, Table, chooser, column, panel, percent, readout, row, sentence
+from aeflab_gui.widgets.basic import Entry, Table, chooser, column, panel, percent, readout, row, sentence
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from qtpy.QtWidgets import QWidget
 
 from aeflab.arrays import FloatArray
 from aeflab.units import format_power, w_to_dbm
-from aeflab_gui.charts import NEUTRAL, Chart, Points, Series
-from aeflab_gui.controller import Controller
-from aeflab_gui.jobs import BenchInfo
-from aeflab_gui.plot import Plot
+from aeflab_gui.charts.chart import NEUTRAL, Chart, Points, Series
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.control.jobs import BenchInfo
+from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.views.base import View
-from aeflab_gui.widgets import button, chooser, column, panel, readout, refill, row
+from aeflab_gui.widgets.basic import button, chooser, column, panel, readout, refill, row
 
 _WINDOW_S = 30.0
 _MOST_READINGS = 2000

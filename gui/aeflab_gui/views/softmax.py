@@ -12,12 +12,12 @@ from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
 from aeflab.model.mapping import check_tail
 from aeflab.records.logits import parse_logits, read_logits
-from aeflab_gui.charts import NEUTRAL, Chart, line
-from aeflab_gui.controller import Controller
-from aeflab_gui.mail import Lane
-from aeflab_gui.plot import Plot
+from aeflab_gui.charts.chart import NEUTRAL, Chart, line
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.control.event_queue import Lane
+from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.views.base import View
-from aeflab_gui.widgets import (
+from aeflab_gui.widgets.basic import (
     Entry,
     ask_path,
     button,

@@ -3,13 +3,13 @@
 from qtpy.QtGui import QHideEvent, QShowEvent
 
 from aeflab.analysis.calibration.transfer import Transfer
-from aeflab_gui.charts import line
-from aeflab_gui.controller import Controller
-from aeflab_gui.jobs import BenchInfo
-from aeflab_gui.plot import Plot
+from aeflab_gui.charts.cascade import error_chart, places_chart, transfer_chart
+from aeflab_gui.charts.chart import line
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.control.jobs import BenchInfo
+from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.views.base import View
-from aeflab_gui.views.cascade_charts import error_chart, places_chart, transfer_chart
-from aeflab_gui.widgets import button, column, percent, readout, row, sentence
+from aeflab_gui.widgets.basic import button, column, percent, readout, row, sentence
 from aeflab_procedures.manual.point import DEFAULT_RANGE, OperatingPoint
 from aeflab_procedures.manual.transfer import Place
 

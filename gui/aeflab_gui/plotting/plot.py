@@ -10,9 +10,9 @@ from qtpy.QtCore import QEvent, QPointF, Qt, Signal
 from qtpy.QtGui import QMouseEvent, QPalette
 from qtpy.QtWidgets import QFrame
 
-from aeflab_gui.charts import BAR_WIDTH, Chart, Series
-from aeflab_gui.overlay import MOST_DOTS, Overlay
-from aeflab_gui.theme import curve_colour
+from aeflab_gui.charts.chart import BAR_WIDTH, Chart, Series
+from aeflab_gui.plotting.overlay import MOST_DOTS, Overlay
+from aeflab_gui.widgets.theme import curve_colour
 
 _WIDE_PEN_BELOW = 250  # points; Qt is slow to draw more with a pen that is wider than a pixel
 _MARGIN = 0.06

@@ -4,7 +4,7 @@ from qtpy.QtGui import QColor, QPalette
 from qtpy.QtWidgets import QApplication, QWidget
 
 from aeflab.reports.figures import COLOURS
-from aeflab_gui.charts import NEUTRAL
+from aeflab_gui.charts.chart import NEUTRAL
 
 THEMES = ("light", "dark")
 

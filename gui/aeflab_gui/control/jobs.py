@@ -13,10 +13,10 @@ from aeflab.bench.loading.load import load_bench
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, InstrumentError, StateLostError
 from aeflab.records.calibration import FILE_NAME, Calibration
-from aeflab_gui import watching
-from aeflab_gui.charts import trace_chart
-from aeflab_gui.watching import Post
-from aeflab_gui.worker import Worker
+from aeflab_gui.charts.chart import trace_chart
+from aeflab_gui.control import watching
+from aeflab_gui.control.watching import Post
+from aeflab_gui.control.worker import Worker
 from aeflab_procedures import run
 from aeflab_procedures.manual.control import Desk, SweepRange
 from aeflab_procedures.manual.point import Bounds

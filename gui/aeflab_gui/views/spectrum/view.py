@@ -12,15 +12,15 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem
 from aeflab.analysis.saved_sweeps import FitOptions, fit_file
 from aeflab.analysis.spectrum import Resonance
 from aeflab.bench.bench import Sweep
-from aeflab_gui.charts import NEUTRAL, Chart, Mark, Points, Series
-from aeflab_gui.controller import Controller
-from aeflab_gui.jobs import BenchInfo
-from aeflab_gui.mail import Lane
-from aeflab_gui.plot import Plot
-from aeflab_gui.theme import curve_colour
+from aeflab_gui.charts.chart import NEUTRAL, Chart, Mark, Points, Series
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.control.event_queue import Lane
+from aeflab_gui.control.jobs import BenchInfo
+from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.views.base import View
-from aeflab_gui.views.traces import MOST_KEPT, Listed, numbered, read_traces, value_at
-from aeflab_gui.widgets import STRETCH, Entry, Table, ask_path, button, chooser, column, panel, readout, row
+from aeflab_gui.views.spectrum.traces import MOST_KEPT, Listed, numbered, read_traces, value_at
+from aeflab_gui.widgets.basic import STRETCH, Entry, Table, ask_path, button, chooser, column, panel, readout, row
+from aeflab_gui.widgets.theme import curve_colour
 from aeflab_procedures.manual.control import SweepRange
 from aeflab_procedures.manual.naming import NamedLine, name_lines
 from aeflab_procedures.manual.point import Knob

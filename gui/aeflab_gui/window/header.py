@@ -3,10 +3,10 @@
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QFrame, QLabel, QPushButton, QWidget
 
-from aeflab_gui import theme
-from aeflab_gui.controller import Controller
-from aeflab_gui.jobs import BenchInfo
-from aeflab_gui.widgets import STRETCH, button, column, label, readout, row, sentence
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.control.jobs import BenchInfo
+from aeflab_gui.widgets import theme
+from aeflab_gui.widgets.basic import STRETCH, button, column, label, readout, row, sentence
 from aeflab_procedures.manual.control import ReadBack
 
 SAFE_KEY = "F12"

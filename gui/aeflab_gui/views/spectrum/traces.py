@@ -6,7 +6,7 @@ from pathlib import Path
 from aeflab.analysis.saved_sweeps import fit_file
 from aeflab.analysis.spectrum import Resonance
 from aeflab.records.spectra import read_spectra
-from aeflab_gui.charts import Points, Series
+from aeflab_gui.charts.chart import Points, Series
 
 MOST_KEPT = 64
 

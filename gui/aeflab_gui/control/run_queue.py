@@ -8,8 +8,8 @@ from typing import Any
 from qtpy.QtCore import QObject, Signal
 
 from aeflab.errors import AbortedError, InputError
-from aeflab_gui.controller import Controller
-from aeflab_gui.worker import Job
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.control.worker import Job
 
 
 @dataclass(eq=False)

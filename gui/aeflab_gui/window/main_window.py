@@ -19,20 +19,21 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from aeflab_gui import DEFAULT_BENCH, theme
-from aeflab_gui.charts import Chart, export
-from aeflab_gui.controller import Controller
-from aeflab_gui.header import SAFE_KEY, Banner, Header
-from aeflab_gui.tuning import Tuning
+from aeflab_gui import DEFAULT_BENCH
+from aeflab_gui.charts.chart import Chart, export
+from aeflab_gui.control.controller import Controller
 from aeflab_gui.views.base import View
 from aeflab_gui.views.design import DesignView
+from aeflab_gui.views.knobs import Tuning
+from aeflab_gui.views.lab_book.view import RunsView
 from aeflab_gui.views.power import PowerView
-from aeflab_gui.views.procedures import ProceduresView
-from aeflab_gui.views.runs import RunsView
+from aeflab_gui.views.procedures.view import ProceduresView
 from aeflab_gui.views.softmax import SoftmaxView
-from aeflab_gui.views.spectrum import SpectrumView
+from aeflab_gui.views.spectrum.view import SpectrumView
 from aeflab_gui.views.transfer import TransferView
-from aeflab_gui.widgets import ask_path, column, label, panel
+from aeflab_gui.widgets import theme
+from aeflab_gui.widgets.basic import ask_path, column, label, panel
+from aeflab_gui.window.header import SAFE_KEY, Banner, Header
 
 _LAYOUT_VERSION = 1
 _FIRST_SIZE = (1366, 768)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from aeflab.errors import ChipError, InputError, ToleranceError
-from aeflab_gui.charts import sweep_series
+from aeflab_gui.charts.chart import sweep_series
 from aeflab_procedures.manual.control import Desk, SweepRange
 from aeflab_procedures.manual.rows import RowRequest, Rows
 from aeflab_procedures.manual.transfer import measure_places, measure_transfer

@@ -8,9 +8,9 @@ import numpy as np
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
-from aeflab_gui.charts import Chart, Series, line
-from aeflab_gui.plot import Plot
-from aeflab_gui.widgets import STRETCH, chooser, column, label, refill, row
+from aeflab_gui.charts.chart import Chart, Series, line
+from aeflab_gui.plotting.plot import Plot
+from aeflab_gui.widgets.basic import STRETCH, chooser, column, label, refill, row
 
 RESULTS = "results"
 

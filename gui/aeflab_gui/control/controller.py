@@ -13,10 +13,10 @@ from qtpy.QtCore import QObject, Qt, QTimer, Signal
 
 from aeflab.errors import AbortedError, InputError, InstrumentError, UnsafeError
 from aeflab.records.calibration import Calibration
-from aeflab_gui.jobs import BenchInfo, Jobs
-from aeflab_gui.mail import Lane, LogForwarder, Mailbox, explain
-from aeflab_gui.watching import Interrupted, Plan
-from aeflab_gui.worker import Job, Worker
+from aeflab_gui.control.event_queue import Lane, LogForwarder, Mailbox, explain
+from aeflab_gui.control.jobs import BenchInfo, Jobs
+from aeflab_gui.control.watching import Interrupted, Plan
+from aeflab_gui.control.worker import Job, Worker
 from aeflab_procedures.framework.runlog import LOGGERS
 from aeflab_procedures.manual.point import Knob, OperatingPoint, load_point
 

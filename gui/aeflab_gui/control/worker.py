@@ -8,8 +8,8 @@ from typing import Any
 
 from aeflab.bench.bench import Bench
 from aeflab.errors import AbortedError, InstrumentError, UnsafeError
-from aeflab_gui.mail import explain
-from aeflab_gui.watching import Interrupted, Plan, Post, Watcher
+from aeflab_gui.control.event_queue import explain
+from aeflab_gui.control.watching import Interrupted, Plan, Post, Watcher
 from aeflab_procedures.manual.control import Desk
 from aeflab_procedures.manual.point import OperatingPoint
 

@@ -13,11 +13,11 @@ from qtpy.QtWidgets import QPlainTextEdit
 from aeflab.errors import InputError
 from aeflab.records import runs
 from aeflab.records.calibration import FILE_NAME
-from aeflab_gui.charts import Chart, trace_chart
-from aeflab_gui.controller import Controller
+from aeflab_gui.charts.chart import Chart, trace_chart
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.plotting.run_plot import Rows, RunPlot
 from aeflab_gui.views.base import View
-from aeflab_gui.views.run_plot import Rows, RunPlot
-from aeflab_gui.widgets import Table, ask_path, button, column, panel, readout, row
+from aeflab_gui.widgets.basic import Table, ask_path, button, column, panel, readout, row
 
 _MOST_LISTED = 300
 _MOST_TRACES = 64

@@ -6,10 +6,10 @@ import pyqtgraph as pg
 from qtpy.QtCore import QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPalette, QPen
 
-from aeflab_gui.theme import curve_colour
+from aeflab_gui.widgets.theme import curve_colour
 
 if TYPE_CHECKING:
-    from aeflab_gui.plot import Plot
+    from aeflab_gui.plotting.plot import Plot
 
 MOST_DOTS = 400
 """A longer series is drawn as a line."""

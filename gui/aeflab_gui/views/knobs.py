@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QGridLayout, QLabel, QSlider, QWidget
 
-from aeflab_gui.controller import Controller
-from aeflab_gui.jobs import BenchInfo
-from aeflab_gui.widgets import (
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.control.jobs import BenchInfo
+from aeflab_gui.widgets.basic import (
     STRETCH,
     Entry,
     ask_path,

@@ -7,13 +7,13 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QPlainTextEdit, QProgressBar
 
 from aeflab.errors import InputError
-from aeflab_gui.charts import Chart
-from aeflab_gui.controller import Controller
-from aeflab_gui.forms import Form, find_procedures
-from aeflab_gui.run_queue import Item, RunQueue
+from aeflab_gui.charts.chart import Chart
+from aeflab_gui.control.controller import Controller
+from aeflab_gui.control.run_queue import Item, RunQueue
+from aeflab_gui.plotting.run_plot import Rows, RunPlot
 from aeflab_gui.views.base import View
-from aeflab_gui.views.run_plot import Rows, RunPlot
-from aeflab_gui.widgets import Table, button, chooser, column, panel, readout, row, scroller
+from aeflab_gui.views.procedures.form import Form, find_procedures
+from aeflab_gui.widgets.basic import Table, button, chooser, column, panel, readout, row, scroller
 from aeflab_procedures import Calibrate, ResonanceSweep
 
 _LOG_LINES = 2000

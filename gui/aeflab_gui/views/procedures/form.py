@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QFormLayout, QLineEdit, QToolButton, QWidget
 
 import aeflab_procedures
 from aeflab.errors import InputError
-from aeflab_gui.widgets import ask_path, guarded, label, row
+from aeflab_gui.widgets.basic import ask_path, guarded, label, row
 from aeflab_procedures import BenchProcedure, Calibrate
 from aeflab_procedures.framework.parameters import FileParameter
 

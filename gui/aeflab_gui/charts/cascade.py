@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from aeflab.model.cascade import log_line
-from aeflab_gui.charts import NEUTRAL, Chart, Mark, Series, line
+from aeflab_gui.charts.chart import NEUTRAL, Chart, Mark, Series, line
 from aeflab_procedures.manual.transfer import Place
 
 CONTROL = "Control level I (logits)"

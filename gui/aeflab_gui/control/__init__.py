@@ -1,0 +1,1 @@
+"""The state that the views share, and the thread that uses the bench for them."""

@@ -1,0 +1,1 @@
+"""The tab that runs procedures."""

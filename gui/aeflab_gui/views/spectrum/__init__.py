@@ -1,0 +1,1 @@
+"""The tab that takes and fits spectra."""

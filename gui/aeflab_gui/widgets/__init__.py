@@ -1,0 +1,1 @@
+"""Small widgets and the themes. They know nothing of the bench."""

@@ -13,7 +13,7 @@ from qtpy.QtCore import QObject, Qt, QTimer, Signal
 
 from aeflab.errors import AbortedError, InputError, InstrumentError, UnsafeError
 from aeflab.records.calibration import Calibration
-from aeflab_gui.control.event_queue import Lane, LogForwarder, Mailbox, explain
+from aeflab_gui.control.event_queue import BackgroundWork, EventQueue, LogForwarder, explain
 from aeflab_gui.control.jobs import BenchInfo, Jobs
 from aeflab_gui.control.watching import Interrupted, Plan
 from aeflab_gui.control.worker import Job, Worker
@@ -74,17 +74,17 @@ class Controller(QObject):
         self._epoch = self._awaited_stop = 0
         self._open_jobs: list[Job] = []
         self._ended = False
-        self.mailbox = Mailbox()
-        self.files = Lane(self.mailbox, self.failed.emit)
+        self.events = EventQueue()
+        self.files = BackgroundWork(self.events, self.failed.emit)
         self.worker = Worker(self._post)
         self.jobs = Jobs(self.worker, self._post)
-        self._log = LogForwarder(self.mailbox, self.logged.emit)
+        self._log = LogForwarder(self.events, self.logged.emit)
         for logger in map(logging.getLogger, _LOGGERS):
             logger.addHandler(self._log)
             logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
         self._timer = QTimer(self)
         self._timer.setTimerType(Qt.TimerType.PreciseTimer)
-        self._timer.timeout.connect(lambda: self.mailbox.deliver(_DELIVERY_BUDGET_S))
+        self._timer.timeout.connect(lambda: self.events.deliver(_DELIVERY_BUDGET_S))
         self._timer.start(_DELIVERY_MS)
 
     @property
@@ -162,7 +162,7 @@ class Controller(QObject):
         self._timer.stop()
         for logger in map(logging.getLogger, _LOGGERS):
             logger.removeHandler(self._log)
-        self.mailbox.deliver(1.0)
+        self.events.deliver(1.0)
 
     def watch(self, **changes: Any) -> None:
         if (plan := replace(self.plan, **changes)) != self.plan:
@@ -193,7 +193,7 @@ class Controller(QObject):
     def turn(self, knob: Knob, value: float) -> None:
         if self.can_turn(knob) and self.info is not None and self.point is not None:
             try:
-                point = self.info.bounds.turned(self.point, knob, value)
+                point = self.info.limits.turned(self.point, knob, value)
             except InputError as error:
                 self.failed.emit(str(error))
             else:
@@ -225,7 +225,7 @@ class Controller(QObject):
             self.restore(found, partial(self._on_calibration_file, path))
         else:
             try:
-                self.info.bounds.check(found)
+                self.info.limits.check(found)
             except InputError as error:
                 self.failed.emit(f"{path}: {error}")
             else:
@@ -253,7 +253,7 @@ class Controller(QObject):
 
     def _post(self, topic: str, *arguments: object) -> None:
         """From any thread."""
-        self.mailbox.post(self._receive, topic, arguments, key=topic if topic in _LATEST_ONLY else None)
+        self.events.post(self._receive, topic, arguments, key=topic if topic in _LATEST_ONLY else None)
 
     def _receive(self, topic: str, arguments: tuple[object, ...]) -> None:
         (getattr(self, f"_on_{topic}", None) or getattr(self, topic).emit)(*arguments)

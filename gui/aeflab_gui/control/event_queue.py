@@ -28,7 +28,7 @@ def explain(error: BaseException) -> str:
     return "\n".join([text, *getattr(error, "__notes__", [])])
 
 
-class Mailbox:
+class EventQueue:
     """Calls in the order they came. One with a key replaces the last with that key, so no backlog builds."""
 
     def __init__(self) -> None:
@@ -50,11 +50,11 @@ class Mailbox:
             call()
 
 
-class Lane:
+class BackgroundWork:
     """Work that needs no instrument, such as a fit or a file, done in order off the UI thread."""
 
-    def __init__(self, mailbox: Mailbox, failed: Callable[[str], object], *, latest_only: bool = False) -> None:
-        self._mailbox, self._failed = mailbox, failed
+    def __init__(self, events: EventQueue, failed: Callable[[str], object], *, latest_only: bool = False) -> None:
+        self._events, self._failed = events, failed
         self._waiting: deque[tuple[Callable[[], Any], Callable[[Any], object]]] = deque(
             maxlen=1 if latest_only else None
         )
@@ -65,7 +65,7 @@ class Lane:
         with self._lock:
             self._waiting.append((work, done))
             if self._thread is None:
-                self._thread = threading.Thread(target=self._run, name="aeflab-lane", daemon=True)
+                self._thread = threading.Thread(target=self._run, name="aeflab-background", daemon=True)
                 self._thread.start()
 
     def join(self) -> None:
@@ -80,16 +80,16 @@ class Lane:
                     return
                 work, done = self._waiting.popleft()
             try:
-                self._mailbox.post(done, work())
+                self._events.post(done, work())
             except Exception as error:  # noqa: BLE001 - shown in the window
-                self._mailbox.post(self._failed, explain(error))
+                self._events.post(self._failed, explain(error))
 
 
 class LogForwarder(logging.Handler):
-    def __init__(self, mailbox: Mailbox, receive: Callable[[str], object]) -> None:
+    def __init__(self, events: EventQueue, receive: Callable[[str], object]) -> None:
         super().__init__(logging.INFO)
-        self._mailbox, self._receive = mailbox, receive
+        self._events, self._receive = events, receive
         self.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._mailbox.post(self._receive, self.format(record))
+        self._events.post(self._receive, self.format(record))

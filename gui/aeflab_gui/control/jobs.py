@@ -18,8 +18,8 @@ from aeflab_gui.control import watching
 from aeflab_gui.control.watching import Post
 from aeflab_gui.control.worker import Worker
 from aeflab_procedures import run
-from aeflab_procedures.manual.control import Desk, SweepRange
-from aeflab_procedures.manual.point import Bounds
+from aeflab_procedures.manual.control import ManualControl, SweepRange
+from aeflab_procedures.manual.point import KnobLimits
 from aeflab_procedures.measurement.spectra import default_span_nm, default_step_nm
 
 _READ_BACK_EVERY_S = 0.5
@@ -30,7 +30,7 @@ class BenchInfo:
     """What the window knows of a connected bench."""
 
     config: BenchConfig
-    bounds: Bounds
+    limits: KnobLimits
     identities: dict[str, str]
     real: tuple[str, ...]
     """The instruments that are no emulators."""
@@ -40,10 +40,10 @@ class BenchInfo:
     sweep: SweepRange
 
     @classmethod
-    def of(cls, bench: Bench, bounds: Bounds) -> "BenchInfo":
+    def of(cls, bench: Bench, limits: KnobLimits) -> "BenchInfo":
         return cls(
             bench.config,
-            bounds,
+            limits,
             {name: str(identity) for name, identity in bench.rack.identities.items()},
             tuple(bench.rack.real_instruments()),
             not bench.clock.follows_wall,
@@ -58,60 +58,60 @@ class Jobs:
         self._read_s = 0.0
 
     @property
-    def _desk(self) -> Desk:
-        if self._worker.desk is None or self._worker.lost:
+    def _manual(self) -> ManualControl:
+        if self._worker.manual is None or self._worker.lost:
             raise InputError("no bench is connected. Connect one from the Bench menu.")
-        return self._worker.desk
+        return self._worker.manual
 
     def connect(self, source: str) -> None:
         worker, config = self._worker, load_bench(source)
         worker.disconnect()
         worker.bench = open_bench(config)
         try:
-            desk = Desk(worker.bench)
-            info = BenchInfo.of(worker.bench, desk.bounds)
+            manual = ManualControl(worker.bench)
+            info = BenchInfo.of(worker.bench, manual.limits)
         except Exception:
             worker.disconnect()
             raise
-        worker.desk = desk
+        worker.manual = manual
         self._post("connected", info)
         worker.publish()
         if info.virtual:
-            desk.bench.stage.settle()
-            desk.switch_light(True)
+            manual.bench.stage.settle()
+            manual.switch_light(True)
             self.sweep(info.sweep)
 
     def reconnect(self) -> None:
         """Find the instruments again and make them safe. The calibration and the undo steps are kept."""
-        desk = self._worker.desk
-        assert desk is not None
+        manual = self._worker.manual
+        assert manual is not None
         # An instrument that was restarted says so once.
-        if desk.bench.rack.connect() and (failures := desk.bench.rack.connect()):
+        if manual.bench.rack.connect() and (failures := manual.bench.rack.connect()):
             raise InstrumentError("\n".join(map(str, failures.values())))
-        desk.make_safe()
+        manual.make_safe()
         with contextlib.suppress(StateLostError):
-            desk.bench.check()
-        desk.bench.check()
-        desk.catch_up()
+            manual.bench.check()
+        manual.bench.check()
+        manual.adopt_instrument_state()
         self._worker.lost = False
         self._worker.publish()
 
     def switch_light(self, on: bool) -> None:
-        self._desk.switch_light(on)
+        self._manual.switch_light(on)
 
     def sweep(self, span: SweepRange) -> None:
-        watching.sweep(self._desk, span, self._post, self._worker.checkpoint)
+        watching.sweep(self._manual, span, self._post, self._worker.checkpoint)
 
     def transfer(self) -> None:
         for name in ("transfer", "places"):
-            watching.look_at(name, self._desk, self._post, self._worker.checkpoint)
+            watching.look_at(name, self._manual, self._post, self._worker.checkpoint)
 
     def restore(self, calibration: Calibration | None) -> None:
-        self._desk.restore(calibration, self._forward)
+        self._manual.restore(calibration, self._forward)
         self._worker.publish()
 
     def run(self, procedure: Procedure, out: Path, hold: bool) -> Path:
-        desk = self._desk
+        manual = self._manual
         calibrations: list[Calibration] = []
 
         def hear(topic: str, record: Any) -> None:
@@ -120,18 +120,18 @@ class Jobs:
             self._forward(topic, record)
 
         try:
-            outcome = run(procedure, desk.bench, out=out, hold=hold, on_event=hear)
+            outcome = run(procedure, manual.bench, out=out, hold=hold, on_event=hear)
         finally:
-            desk.bench.hold(False)  # closing the window ends safe
+            manual.bench.hold(False)  # closing the window ends safe
         if calibrations:
-            desk.keep(calibrations[0])
+            manual.keep(calibrations[0])
             self._post("calibration_file", outcome.path / FILE_NAME)
         if not hold:
-            desk.make_safe()
+            manual.make_safe()
         elif calibrations:
-            desk.go_to(calibrations[0])
+            manual.go_to(calibrations[0])
         else:
-            desk.catch_up()
+            manual.adopt_instrument_state()
         self._worker.publish()
         return outcome.path
 
@@ -142,5 +142,5 @@ class Jobs:
         elif topic in ("progress", "step", "results"):
             self._post(topic, dict(record) if topic == "results" else record)
         if topic == "progress" and time.monotonic() - self._read_s > _READ_BACK_EVERY_S:
-            self._post("read_back", self._desk.read_back())
+            self._post("read_back", self._manual.read_back())
             self._read_s = time.monotonic()

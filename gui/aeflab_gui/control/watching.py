@@ -7,7 +7,7 @@ from typing import Protocol
 
 from aeflab.errors import ChipError, InputError, ToleranceError
 from aeflab_gui.charts.chart import sweep_series
-from aeflab_procedures.manual.control import Desk, SweepRange
+from aeflab_procedures.manual.control import ManualControl, SweepRange
 from aeflab_procedures.manual.rows import RowRequest, Rows
 from aeflab_procedures.manual.transfer import measure_places, measure_transfer
 
@@ -64,16 +64,16 @@ class Watcher:
         self._plan = plan
         return max(min(self._due_s[name] for name in self._wanted(plan)), self._resting_until_s) - time.monotonic()
 
-    def step(self, desk: Desk, plan: Plan) -> None:
+    def step(self, manual: ManualControl, plan: Plan) -> None:
         name = min(self._wanted(plan), key=self._due_s.__getitem__)
         before_s, self._stepped_s = self._stepped_s, time.monotonic()
         try:
-            desk.pass_time(min(self._stepped_s - before_s, _LONGEST_CATCH_UP_S))
+            manual.pass_time(min(self._stepped_s - before_s, _LONGEST_CATCH_UP_S))
             if plan.row is None:
                 self._rows = None
-                if desk.away:
-                    desk.come_back()
-            self._measure(name, desk, plan)
+                if manual.displaced:
+                    manual.return_to_knobs()
+            self._measure(name, manual, plan)
         finally:
             self._done_s[name], self._looked = time.monotonic(), True
             self._due_s[name] = self._done_s[name] + _PAUSES_S[name]
@@ -90,38 +90,38 @@ class Watcher:
         }
         return [name for name in _PAUSES_S if chosen.get(name, True)]
 
-    def _measure(self, name: str, desk: Desk, plan: Plan) -> None:
+    def _measure(self, name: str, manual: ManualControl, plan: Plan) -> None:
         try:
             if name == "powers":
-                self._post("powers", time.monotonic(), desk.read_ports_w())
+                self._post("powers", time.monotonic(), manual.read_ports_w())
             elif name == "read_back":
-                self._post("read_back", desk.read_back())
+                self._post("read_back", manual.read_back())
             elif name == "row" and plan.row is not None:
-                self._rows = self._rows or Rows(desk)
+                self._rows = self._rows or Rows(manual)
                 self._post("row", plan.row, self._rows.run(plan.row))
             elif name == "sweep" and plan.sweep is not None:
-                sweep(desk, plan.sweep, self._post, self._checkpoint)
+                sweep(manual, plan.sweep, self._post, self._checkpoint)
             else:
-                look_at(name, desk, self._post, self._checkpoint)
+                look_at(name, manual, self._post, self._checkpoint)
         except (ChipError, InputError, ToleranceError) as error:
             if name not in ("row", "sweep"):
                 raise
             self._refused = Plan(sweep=plan.sweep) if name == "sweep" else Plan(row=plan.row)
             self._post("refused", name, str(error))
             if name == "row":
-                desk.turn(desk.point, everything=True)  # a trim that failed may have moved the heaters
+                manual.turn(manual.point, everything=True)  # a trim that failed may have moved the heaters
 
 
-def sweep(desk: Desk, span: SweepRange, post: Post, checkpoint: Callable[[float], None]) -> None:
-    found = desk.sweep(span, checkpoint)
+def sweep(manual: ManualControl, span: SweepRange, post: Post, checkpoint: Callable[[float], None]) -> None:
+    found = manual.sweep(span, checkpoint)
     post("sweep", found, sweep_series(found.wavelength_nm, found.power_w, found.ports))
 
 
-def look_at(name: str, desk: Desk, post: Post, checkpoint: Callable[[float], None]) -> None:
+def look_at(name: str, manual: ManualControl, post: Post, checkpoint: Callable[[float], None]) -> None:
     """Measure the ``transfer`` or the rings' ``places``. A dark chip is no failure here: the view says why."""
     try:
-        found = measure_transfer(desk, checkpoint) if name == "transfer" else measure_places(desk)
+        found = measure_transfer(manual, checkpoint) if name == "transfer" else measure_places(manual)
     except ChipError as error:
-        post(name, desk.point, [], str(error))
+        post(name, manual.point, [], str(error))
     else:
-        post(name, desk.point, found, "")
+        post(name, manual.point, found, "")

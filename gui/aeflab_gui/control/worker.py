@@ -10,7 +10,7 @@ from aeflab.bench.bench import Bench
 from aeflab.errors import AbortedError, InstrumentError, UnsafeError
 from aeflab_gui.control.event_queue import explain
 from aeflab_gui.control.watching import Interrupted, Plan, Post, Watcher
-from aeflab_procedures.manual.control import Desk
+from aeflab_procedures.manual.control import ManualControl
 from aeflab_procedures.manual.point import OperatingPoint
 
 
@@ -29,7 +29,7 @@ class Worker:
 
     def __init__(self, post: Post) -> None:
         self.bench: Bench | None = None
-        self.desk: Desk | None = None
+        self.manual: ManualControl | None = None
         self.lost = False
         self._post = post
         self._changed = threading.Condition()
@@ -93,13 +93,13 @@ class Worker:
         with self._changed:
             self._epoch += 1
             self._wanted = None
-            if self.desk is not None:
-                self._post("point", self.desk.point, self._epoch, self.desk.calibration, self.desk.restored)
+            if self.manual is not None:
+                self._post("point", self.manual.point, self._epoch, self.manual.calibration, self.manual.restored)
         self._watcher.hurry()
 
     def disconnect(self) -> None:
         with self._changed:
-            bench, self.bench, self.desk, self.lost = self.bench, None, None, False
+            bench, self.bench, self.manual, self.lost = self.bench, None, None, False
         self._await_urgent()
         if bench is not None:
             self._post("connected", None)
@@ -121,7 +121,7 @@ class Worker:
 
     @property
     def _live(self) -> bool:
-        return self.desk is not None and not self.lost
+        return self.manual is not None and not self.lost
 
     def _next_step(self) -> Callable[[], None] | None:
         if self._stops_done < self._stops_asked:
@@ -139,15 +139,15 @@ class Worker:
     def _send_knobs(self) -> None:
         with self._changed:
             point, self._wanted = self._wanted, None
-        if point is not None and self.desk is not None:
-            self.desk.turn(point)
+        if point is not None and self.manual is not None:
+            self.manual.turn(point)
             self._watcher.hurry()
 
     def _look(self, plan: Plan) -> None:
-        assert self.desk is not None
-        before = self.desk.point
-        self._watcher.step(self.desk, plan)
-        if self.desk.point is not before:
+        assert self.manual is not None
+        before = self.manual.point
+        self._watcher.step(self.manual, plan)
+        if self.manual.point is not before:
             self.publish()
 
     def _do(self, job: Job) -> None:
@@ -165,13 +165,13 @@ class Worker:
         if self._stops_done < self._stops_asked or isinstance(error, Interrupted):
             return
         unsafe = isinstance(error, UnsafeError) or "NOT SAFE" in "".join(getattr(error, "__notes__", []))
-        if self.desk is not None and (unsafe or isinstance(error, InstrumentError)):
+        if self.manual is not None and (unsafe or isinstance(error, InstrumentError)):
             self.lost = True
             self._post("lost", explain(error))
         elif not quietly and not isinstance(error, AbortedError):
             self._post("failed", explain(error))
         refused = isinstance(error, ValueError | OSError) and getattr(error, "run", None) is None
-        untouched = refused and self.desk is not None and not self.desk.away
+        untouched = refused and self.manual is not None and not self.manual.displaced
         if self.lost or isinstance(error, AbortedError) or (ran and not untouched):
             with self._changed:
                 self._plan = Plan()
@@ -208,7 +208,7 @@ class Worker:
 
     def _make_safe(self) -> str | None:
         """Returns what could not be made safe, which is empty if all is well, or None if there is no bench."""
-        if (owner := self.desk or self.bench) is None:
+        if (owner := self.manual or self.bench) is None:
             return None
         try:
             owner.make_safe()

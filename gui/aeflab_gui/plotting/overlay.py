@@ -1,15 +1,11 @@
 """A plot's grid, dots, legend, labels and message, drawn in pixels by one item. An item for each would be slow."""
 
-from typing import TYPE_CHECKING
-
 import pyqtgraph as pg
 from qtpy.QtCore import QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPalette, QPen
 
+from aeflab_gui.charts.chart import Chart
 from aeflab_gui.widgets.theme import curve_colour
-
-if TYPE_CHECKING:
-    from aeflab_gui.plotting.plot import Plot
 
 MOST_DOTS = 400
 """A longer series is drawn as a line."""
@@ -21,18 +17,18 @@ _TRIED_ROWS = (0, 1, -2, 2, -3, 3, -4, 4)
 
 
 class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
-    def __init__(self, plot: "Plot") -> None:
-        super().__init__(plot.box)
-        self._plot = plot
+    def __init__(self, plot: pg.PlotWidget, chart: Chart) -> None:
+        super().__init__(box := plot.getViewBox())
+        self._plot, self._box, self.chart = plot, box, chart
         self.message = ""
         """Shown while there are no data."""
         self.setZValue(10)
         self.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
-        plot.box.sigResized.connect(self._resize)
+        box.sigResized.connect(self._resize)
 
     def paint(self, painter: QPainter, *_: object) -> None:
         palette, area = self._plot.palette(), self.rect()
-        if not self._plot.chart.series:
+        if not self.chart.series:
             painter.setPen(palette.color(QPalette.ColorRole.PlaceholderText))
             flags = Qt.AlignmentFlag.AlignCenter | Qt.TextFlag.TextWordWrap
             painter.drawText(area.adjusted(16, 0, -16, 0), flags, self.message)
@@ -44,19 +40,19 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
         self._marks(painter, area, backing, self._legend(painter, area, backing))
 
     def _resize(self, *_: object) -> None:
-        self.resize(self._plot.box.size())
+        self.resize(self._box.size())
 
     def _grid(self, painter: QPainter, area: QRectF) -> None:
         colour = self._plot.palette().color(QPalette.ColorRole.Text)
         colour.setAlpha(22)
-        (left, right), (low, high) = self._plot.box.viewRange()
+        (left, right), (low, high) = self._box.viewRange()
         for x in self._plot.getAxis("bottom").tickValues(left, right, area.width())[0][1]:
             painter.fillRect(int((x - left) / (right - left) * area.width()), 0, 1, int(area.height()), colour)
         for y in self._plot.getAxis("left").tickValues(low, high, area.height())[0][1]:
             painter.fillRect(0, int((high - y) / (high - low) * area.height()), int(area.width()), 1, colour)
 
     def _dots(self, painter: QPainter, area: QRectF) -> None:
-        chart, ((left, right), (low, high)) = self._plot.chart, self._plot.box.viewRange()
+        chart, ((left, right), (low, high)) = self.chart, self._box.viewRange()
         painter.save()
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         painter.setPen(Qt.PenStyle.NoPen)
@@ -71,7 +67,7 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
         painter.restore()
 
     def _legend(self, painter: QPainter, area: QRectF, backing: QColor) -> list[QRectF]:
-        chart, metrics = self._plot.chart, painter.fontMetrics()
+        chart, metrics = self.chart, painter.fontMetrics()
         named = [series for series in chart.series if series.name]
         boxes: list[QRectF] = []
         x, y = 6.0, 0.0
@@ -95,8 +91,8 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
 
     def _marks(self, painter: QPainter, area: QRectF, backing: QColor, taken: list[QRectF]) -> None:
         """Each label takes the nearest free row. One with no room waits until the view is zoomed in."""
-        chart, metrics = self._plot.chart, painter.fontMetrics()
-        (left, right), (low, high) = self._plot.box.viewRange()
+        chart, metrics = self.chart, painter.fontMetrics()
+        (left, right), (low, high) = self._box.viewRange()
         marks = [mark for mark in chart.marks if left <= mark.x <= right]
         for mark in marks[:: len(marks) // _MOST_LABELS + 1]:
             height = float(chart.height(mark.series, mark.y))

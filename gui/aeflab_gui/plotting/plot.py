@@ -65,7 +65,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.setMinimumSize(160, 80)
         self.getPlotItem().setContentsMargins(2, 8, 10, 2)
         self.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("-0.0000") + 26)
-        self.overlay = Overlay(self)
+        self.overlay = Overlay(self, chart)
         self.box.sigXRangeChanged.connect(self._redraw_long_curves)
         self.box.sigResized.connect(self._redraw_long_curves)
         self.box.sigRangeChangedManually.connect(self._stop_following)
@@ -81,7 +81,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.chart = replace(chart, series=())
         if self.following or rescaled:
             self._frame(chart, afresh=rescaled)
-        self.chart = chart
+        self.chart = self.overlay.chart = chart
         for axis in map(self.getAxis, ("left", "bottom")):
             if axis.empty != (not chart.series):
                 axis.empty, axis.picture = not chart.series, None

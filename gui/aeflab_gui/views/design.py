@@ -15,7 +15,7 @@ from aeflab.units import dbm_to_w, format_power
 from aeflab_gui.charts.cascade import error_chart, transfer_chart
 from aeflab_gui.charts.chart import line
 from aeflab_gui.control.controller import Controller
-from aeflab_gui.control.event_queue import Lane
+from aeflab_gui.control.event_queue import BackgroundWork
 from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.views.base import View
 from aeflab_gui.widgets.basic import Entry, Table, chooser, column, panel, percent, readout, row, sentence
@@ -55,7 +55,7 @@ class DesignView(View):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self.answer: Answer | None = None
-        self._lane = Lane(controller.mailbox, self._refuse, latest_only=True)
+        self._work = BackgroundWork(controller.events, self._refuse, latest_only=True)
         self.rings, self.range_l = Entry("Rings", 5, 0, 1), Entry("Range", 8.0, 2, 0.5)
         self.swing, self.input = Entry("Largest swing", 18.0, 1, 1.0, "V"), Entry("Input", 10.0, 1, 1.0, "dBm")
         self.rings.stops, self.range_l.stops, self.swing.stops = (1, 200), (0.5, 40), (1, 1000)
@@ -100,7 +100,7 @@ class DesignView(View):
 
     def _ask(self) -> None:
         self.verdict.setText("Designing...")
-        self._lane.submit(partial(work_out, self._request()), self._show)
+        self._work.submit(partial(work_out, self._request()), self._show)
 
     def _refuse(self, message: str) -> None:
         self.answer = None

@@ -70,11 +70,11 @@ class KnobRow:
         info, point = self._controller.info, self._controller.point
         if info is None or point is None:
             return
-        value, allowed = point.value(self.knob), info.bounds.allowed(point, self.knob)
+        value, allowed = point.value(self.knob), info.limits.allowed(point, self.knob)
         self.entry.show_value(value)
         if (shown := (self.knob, value, allowed)) == self._shown and self.slider.value() == round(value * self._ticks):
             return
-        self._shown, travel = shown, info.bounds.travel(point, self.knob)
+        self._shown, travel = shown, info.limits.travel(point, self.knob)
         self.entry.stops = (
             math.ceil(allowed.low * self._ticks) / self._ticks,
             math.floor(allowed.high * self._ticks) / self._ticks,

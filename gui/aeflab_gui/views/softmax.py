@@ -14,7 +14,7 @@ from aeflab.model.mapping import check_tail
 from aeflab.records.logits import parse_logits, read_logits
 from aeflab_gui.charts.chart import NEUTRAL, Chart, line
 from aeflab_gui.control.controller import Controller
-from aeflab_gui.control.event_queue import Lane
+from aeflab_gui.control.event_queue import BackgroundWork
 from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.views.base import View
 from aeflab_gui.widgets.basic import (
@@ -48,7 +48,7 @@ class SoftmaxView(View):
         super().__init__(controller)
         self.logits: FloatArray | None = parse_logits(_EXAMPLE)
         self.last: LiveRow | None = None
-        self._parsing = Lane(controller.mailbox, self._refuse_text, latest_only=True)
+        self._parsing = BackgroundWork(controller.events, self._refuse_text, latest_only=True)
         self.text = QPlainTextEdit(_EXAMPLE)
         self.text.setAccessibleName("Logits")
         self.text.setTabChangesFocus(True)

@@ -14,7 +14,7 @@ from aeflab.records.calibration import Calibration
 from aeflab_procedures.calibration.chain import require_passed
 from aeflab_procedures.calibration.restore import restore
 from aeflab_procedures.framework.session import Emit, Session
-from aeflab_procedures.manual.point import Bounds, OperatingPoint
+from aeflab_procedures.manual.point import KnobLimits, OperatingPoint
 from aeflab_procedures.measurement.transfer import check_limits
 
 _FIRST_POWER_DBM = 0.0
@@ -42,16 +42,16 @@ class SweepRange:
     step_nm: float
 
 
-class Desk:
+class ManualControl:
     """For one thread. Making one moves nothing: the knobs start where the instruments are."""
 
     def __init__(self, bench: Bench) -> None:
-        self.bench, self.bounds = bench, Bounds.of(bench)
+        self.bench, self.limits = bench, KnobLimits.of(bench)
         self.calibration: Calibration | None = None
         self.restored = False
         """Whether the bench was brought to the calibration, and has not been made safe since."""
         self.lit = False
-        self.away = False
+        self.displaced = False
         """Whether a measurement has left the light or the electrodes somewhere else."""
         self.point = self._found(None)
 
@@ -95,11 +95,11 @@ class Desk:
     def switch_light(self, on: bool) -> None:
         self.lit = on
         if on:
-            self.come_back()
+            self.return_to_knobs()
         else:
             self.bench.light.off()
 
-    def come_back(self) -> None:
+    def return_to_knobs(self) -> None:
         """Put the light and the electrodes where the knobs are."""
         light, point = self.bench.light, self.point
         light.set_power_dbm(point.power_dbm)
@@ -109,25 +109,25 @@ class Desk:
             light.on()
         else:
             light.off()
-        self.away = False
+        self.displaced = False
 
     @contextmanager
-    def borrowed(self) -> Iterator[None]:
+    def measuring(self) -> Iterator[None]:
         """For a measurement that moves things. After a stop or a fault the caller makes the bench safe."""
-        self.come_back()
+        self.return_to_knobs()
         try:
             yield
         except (AbortedError, InstrumentError):
             raise
         except Exception:
-            self.come_back()
+            self.return_to_knobs()
             raise
-        self.come_back()
+        self.return_to_knobs()
 
     def sweep(self, span: SweepRange, progress: Callable[[float], None]) -> Sweep:
         """Every port. ``progress`` may raise, to end a stepped sweep early."""
         self.bench.sweeper.check(span.start_nm, span.stop_nm, span.step_nm)
-        with self.borrowed():
+        with self.measuring():
             return self.bench.sweep(span.start_nm, span.stop_nm, span.step_nm, progress=progress)
 
     def keep(self, calibration: Calibration) -> None:
@@ -147,16 +147,16 @@ class Desk:
             raise InputError("there is no calibration yet. Run Calibrate under Procedures, or load a calibration file.")
         require_passed(calibration)
         check_limits(self.bench, calibration)
-        self.away = True
+        self.displaced = True
         self.go_to(restore(Session(self.bench, emit=emit), calibration))
 
-    def catch_up(self) -> None:
+    def adopt_instrument_state(self) -> None:
         """Set the knobs to where something else has left the instruments."""
         before, self.point = self.point, self._found(self.point)
         self.restored = self.restored and self.point == before
 
     def make_safe(self) -> None:
-        self.point, self.lit, self.restored, self.away = self.point.at_zero(), False, False, False
+        self.point, self.lit, self.restored, self.displaced = self.point.at_zero(), False, False, False
         self.bench.make_safe()
 
     def _electrodes_v(self, point: OperatingPoint) -> FloatArray:
@@ -164,7 +164,7 @@ class Desk:
 
     def _found(self, before: OperatingPoint | None) -> OperatingPoint:
         """The instruments' state as a point, which keeps the drive of ``before`` if that still explains it."""
-        bench, found, span = self.bench, self.read_back(), self.bounds.power_dbm
+        bench, found, span = self.bench, self.read_back(), self.limits.power_dbm
         self.lit = any(found.lit)
         heaters_v, electrodes_v = bench.heaters.levels_v, bench.electrodes.levels_v
         # A dark laser's power says nothing of what was wanted.
@@ -184,5 +184,5 @@ class Desk:
         )
         if before is None or not np.array_equal(self._electrodes_v(before), electrodes_v):
             return point
-        self.away = True
+        self.displaced = True
         return before.changed(heater_v=point.heater_v, temperature_c=point.temperature_c)

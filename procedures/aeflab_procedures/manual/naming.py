@@ -18,21 +18,21 @@ _LIKELY_Q = (0.3, 3.0)  # times the nominal
 
 
 @dataclass(frozen=True)
-class NamedLine:
+class NamedResonance:
     port: str
     name: str
     resonance: Resonance
 
 
-def name_lines(
+def name_resonances(
     chip: ChipConfig, sweep: Sweep, ports: Collection[str], wanted: Callable[[], bool] = lambda: True
-) -> list[NamedLine]:
+) -> list[NamedResonance]:
     """The resonances of these ports. A ring that too little light reaches is left out, as are those after it.
 
     The fitting ends early, with what it has, once ``wanted`` says no.
     """
     labels = {port: label for label, port in chip.ports.items()}
-    found: list[NamedLine] = []
+    found: list[NamedResonance] = []
     for chain in dict.fromkeys(tuple(chip.rings[ring].monitor for ring in column) for column in chip.columns):
         stages = [labels[monitor] for monitor in chain if monitor is not None]
         deepest = max((index for index, label in enumerate(stages) if label in ports), default=-1)
@@ -44,11 +44,11 @@ def name_lines(
             power_w = sweep.port_w(label)
             lit = power_w.max() > _CLEAR * _noise_w(power_w)
             peaks = _fit(chip, sweep.wavelength_nm, power_w, dips=False) if lit else ()
-            found += [NamedLine(label, name, peak) for peak in peaks]
+            found += [NamedResonance(label, name, peak) for peak in peaks]
     return found
 
 
-def _along(chip: ChipConfig, sweep: Sweep, stages: Sequence[str], wanted: Callable[[], bool]) -> list[NamedLine]:
+def _along(chip: ChipConfig, sweep: Sweep, stages: Sequence[str], wanted: Callable[[], bool]) -> list[NamedResonance]:
     """A through port shows its own stage's dips, times what the stages before it dropped. That is divided out."""
     x, found = sweep.wavelength_nm, []
     arriving = np.ones(len(x))
@@ -65,7 +65,7 @@ def _along(chip: ChipConfig, sweep: Sweep, stages: Sequence[str], wanted: Callab
         if not dips:
             break
         rings = [_ring_of(chip, label, dip.wavelength_nm) for dip in dips]
-        found += [NamedLine(label, f"ring {ring + 1}", dip) for ring, dip in zip(rings, dips, strict=True)]
+        found += [NamedResonance(label, f"ring {ring + 1}", dip) for ring, dip in zip(rings, dips, strict=True)]
         own = [[dip for dip, owner in zip(dips, rings, strict=True) if owner == ring] for ring in set(rings)]
         arriving = arriving * np.sum([_dropped(chip, x, orders) for orders in own], axis=0)
     return found

@@ -122,7 +122,7 @@ def load_point(path: str | Path) -> OperatingPoint | Calibration:
 
 
 @dataclass(frozen=True)
-class Bounds:
+class KnobLimits:
     """What the bench file and the instruments allow each knob. Using this asks no instrument."""
 
     config: BenchConfig
@@ -141,11 +141,11 @@ class Bounds:
         top, index, volts = point.range_l, knob.index, self.electrode_v
         match knob.kind:
             case "bias_v":
-                return _room(volts, point.gain_v[index] * top)
+                return _headroom(volts, point.gain_v[index] * top)
             case "gain_v":
                 return Span((volts.low - point.bias_v[index]) / top, (volts.high - point.bias_v[index]) / top)
             case "probe_nm":
-                return _room(self.wavelengths_nm[index], point.probe_gain_nm[index] * top)
+                return _headroom(self.wavelengths_nm[index], point.probe_gain_nm[index] * top)
         return self.travel(point, knob)
 
     def travel(self, point: OperatingPoint, knob: Knob) -> Span:
@@ -204,6 +204,6 @@ class Bounds:
             )
 
 
-def _room(span: Span, swing: float) -> Span:
+def _headroom(span: Span, swing: float) -> Span:
     """Where a swing may start, to stay within ``span``."""
     return Span(span.low - min(swing, 0.0), span.high - max(swing, 0.0))

@@ -11,7 +11,7 @@ from aeflab.records.calibration import Calibration
 from aeflab_procedures.calibration.chain import require_passed
 from aeflab_procedures.calibration.electrode_scans import has_lines
 from aeflab_procedures.framework.session import Session
-from aeflab_procedures.manual.control import Desk
+from aeflab_procedures.manual.control import ManualControl
 from aeflab_procedures.manual.point import OperatingPoint
 from aeflab_procedures.softmax.controller import LoopSettings
 from aeflab_procedures.softmax.one_row import Row, RowLoop
@@ -43,28 +43,28 @@ class LiveRow:
 class Rows:
     """The drive is the knobs', so a ring that is turned by hand shows in the result."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk, self._loop = desk, RowLoop(desk.bench)
+    def __init__(self, manual: ManualControl) -> None:
+        self._manual, self._loop = manual, RowLoop(manual.bench)
         self._tracker: Tracker | None = None
         self._last_trim: Trim | None = None
 
     def run(self, request: RowRequest) -> LiveRow:
-        desk = self._desk
-        if not desk.lit:
-            desk.switch_light(True)
-        desk.away = True
+        manual = self._manual
+        if not manual.lit:
+            manual.switch_light(True)
+        manual.displaced = True
         if request.tracking:
             self._track()
         else:
             self._tracker = self._last_trim = None
         if request.from_full_power:
-            self._loop = RowLoop(desk.bench)
+            self._loop = RowLoop(manual.bench)
         row = self._loop.run(self._drive(), request.logits, request.tail, request.settings)
         trims = self._tracker.trims if self._tracker else 0
         return LiveRow(row, exact_softmax(request.logits), trims, self._last_trim)
 
     def _drive(self) -> Calibration:
-        calibration, point = self._desk.calibration, self._desk.point
+        calibration, point = self._manual.calibration, self._manual.point
         assert calibration is not None
         require_passed(calibration)
         if point.range_l != calibration.top:
@@ -72,12 +72,12 @@ class Rows:
         return point.onto(calibration)
 
     def _track(self) -> None:
-        desk, first = self._desk, self._tracker is None
+        manual, first = self._manual, self._tracker is None
         if self._tracker is None:
             if not has_lines(drive := self._drive()):
                 raise InputError("this calibration has no fitted lines to track. Make one with Calibrate.")
-            self._tracker = Tracker(Session(desk.bench), drive)
+            self._tracker = Tracker(Session(manual.bench), drive)
         if first or self._tracker.due_in_s <= 0:
             self._last_trim = self._tracker.trim()
-            desk.calibration = self._tracker.calibration
-            desk.point = OperatingPoint.of(desk.calibration).changed(control=desk.point.control)
+            manual.calibration = self._tracker.calibration
+            manual.point = OperatingPoint.of(manual.calibration).changed(control=manual.point.control)

@@ -12,7 +12,7 @@ from aeflab.units import dbm_to_w
 from aeflab_procedures.alignment.align import operating_point
 from aeflab_procedures.calibration.electrode_scans import scan_lines
 from aeflab_procedures.framework.session import Session
-from aeflab_procedures.manual.control import Desk
+from aeflab_procedures.manual.control import ManualControl
 from aeflab_procedures.measurement.averaging import floor_w, output_labels
 
 _LEVELS = 33
@@ -33,13 +33,15 @@ class Place:
     finesse: float
 
 
-def measure_transfer(desk: Desk, progress: Callable[[float], None]) -> list[Transfer | None]:
+def measure_transfer(manual: ManualControl, progress: Callable[[float], None]) -> list[Transfer | None]:
     """Each channel's transfer at the levels that stand clear of the noise; None if fewer than two do."""
-    _require_light(desk)
-    point = desk.point
+    _require_light(manual)
+    point = manual.point
     control = np.linspace(0.0, point.range_l, _LASER_LEVELS if any(point.probe_gain_nm) else _LEVELS)
-    with desk.borrowed():
-        outputs_w, noise_w = _stepped(desk, control, progress) if any(point.probe_gain_nm) else _listed(desk, control)
+    with manual.measuring():
+        outputs_w, noise_w = (
+            _stepped(manual, control, progress) if any(point.probe_gain_nm) else _listed(manual, control)
+        )
     transfers: list[Transfer | None] = []
     for output_w in outputs_w.T:
         clear = output_w > _CLEAR * noise_w
@@ -49,13 +51,13 @@ def measure_transfer(desk: Desk, progress: Callable[[float], None]) -> list[Tran
     return transfers
 
 
-def measure_places(desk: Desk) -> list[Place]:
+def measure_places(manual: ManualControl) -> list[Place]:
     """Each ring's place, from a short scan of its electrode. It is measured, so it follows every knob."""
-    _require_light(desk)
-    bench, point = desk.bench, desk.point
+    _require_light(manual)
+    bench, point = manual.bench, manual.point
     session, chip, top = Session(bench), bench.chip, point.range_l
-    drive = point.onto(desk.calibration or operating_point(session, np.array(point.probe_nm)))
-    with desk.borrowed():
+    drive = point.onto(manual.calibration or operating_point(session, np.array(point.probe_nm)))
+    with manual.measuring():
         bench.light.tune(point.wavelengths_nm(top))
         bench.electrodes.set(point.electrodes_v(top))
         if bench.read_w(output_labels(chip)).min() < 1e3 * floor_w(chip, _FINE_S):
@@ -72,15 +74,15 @@ def measure_places(desk: Desk) -> list[Place]:
     return places
 
 
-def _require_light(desk: Desk) -> None:
-    if not desk.lit:
+def _require_light(manual: ManualControl) -> None:
+    if not manual.lit:
         raise ChipError("the light is off. Switch it on, or restore a calibration.")
 
 
-def _listed(desk: Desk, control: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _listed(manual: ManualControl, control: FloatArray) -> tuple[FloatArray, FloatArray]:
     """A log cannot range by itself, so a rough pass finds the range that suits each level."""
-    bench, chip, input_w = desk.bench, desk.bench.chip, dbm_to_w(desk.point.power_dbm)
-    levels_v, ports = desk.point.electrodes_v(control[:, np.newaxis]), output_labels(chip)
+    bench, chip, input_w = manual.bench, manual.bench.chip, dbm_to_w(manual.point.power_dbm)
+    levels_v, ports = manual.point.electrodes_v(control[:, np.newaxis]), output_labels(chip)
     outputs_w = bench.scan(levels_v, ports, averaging_s=_ROUGH_S, full_scale_w=input_w)
     most_w = 1.5 * np.maximum(outputs_w.max(axis=1), 0.0) + 10 * floor_w(chip, _ROUGH_S, input_w)
     groups, noise_w = np.log10(most_w.max() / most_w) // _DECADES_A_RANGE, np.empty(len(control))
@@ -92,11 +94,13 @@ def _listed(desk: Desk, control: FloatArray) -> tuple[FloatArray, FloatArray]:
     return outputs_w, noise_w
 
 
-def _stepped(desk: Desk, control: FloatArray, progress: Callable[[float], None]) -> tuple[FloatArray, FloatArray]:
-    bench, outputs_w = desk.bench, []
+def _stepped(
+    manual: ManualControl, control: FloatArray, progress: Callable[[float], None]
+) -> tuple[FloatArray, FloatArray]:
+    bench, outputs_w = manual.bench, []
     for index, level in enumerate(control):
-        bench.light.tune(desk.point.wavelengths_nm(level))
-        bench.electrodes.set(desk.point.electrodes_v(level))
+        bench.light.tune(manual.point.wavelengths_nm(level))
+        bench.electrodes.set(manual.point.electrodes_v(level))
         outputs_w.append(bench.read_w(output_labels(bench.chip), averaging_s=_FINE_S))
         progress((index + 1) / len(control))
     return np.array(outputs_w), np.full(len(control), floor_w(bench.chip, _FINE_S))

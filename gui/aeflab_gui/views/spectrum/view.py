@@ -14,7 +14,7 @@ from aeflab.analysis.spectrum import Resonance
 from aeflab.bench.bench import Sweep
 from aeflab_gui.charts.chart import NEUTRAL, Chart, Mark, Points, Series
 from aeflab_gui.control.controller import Controller
-from aeflab_gui.control.event_queue import Lane
+from aeflab_gui.control.event_queue import BackgroundWork
 from aeflab_gui.control.jobs import BenchInfo
 from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.views.base import View
@@ -22,7 +22,7 @@ from aeflab_gui.views.spectrum.traces import MOST_KEPT, Listed, numbered, read_t
 from aeflab_gui.widgets.basic import STRETCH, Entry, Table, ask_path, button, chooser, column, panel, readout, row
 from aeflab_gui.widgets.theme import curve_colour
 from aeflab_procedures.manual.control import SweepRange
-from aeflab_procedures.manual.naming import NamedLine, name_lines
+from aeflab_procedures.manual.naming import NamedResonance, name_resonances
 from aeflab_procedures.manual.point import Knob
 
 _SWEEPING = "Sweeping"
@@ -41,7 +41,7 @@ class SpectrumView(View):
         self._last: Sweep | None = None
         self._holds = 0
         self._listed: list[Resonance] = []
-        self._fits = Lane(controller.mailbox, controller.failed.emit, latest_only=True)
+        self._fits = BackgroundWork(controller.events, controller.failed.emit, latest_only=True)
         self._turning, self._quiet = False, QTimer(self, singleShot=True, interval=_QUIET_MS)
         self._quiet.timeout.connect(self._resume_fits)
         self.sweep = button("Sweep", self._sweep_once, "One sweep of every port.")
@@ -196,10 +196,10 @@ class SpectrumView(View):
             self._named(self._ports, [])
         elif self._last is not None and (info := self.controller.info) is not None:
             shown = [name for name, trace in self._ports.items() if trace.shown]
-            fit = partial(name_lines, info.config.chip, self._last, shown, lambda: not self._turning)
+            fit = partial(name_resonances, info.config.chip, self._last, shown, lambda: not self._turning)
             self._fits.submit(fit, partial(self._named, self._ports))
 
-    def _named(self, ports: dict[str, Listed], lines: list[NamedLine]) -> None:
+    def _named(self, ports: dict[str, Listed], lines: list[NamedResonance]) -> None:
         lines = [] if self._turning else lines
         if lines or any(trace.lines for trace in ports.values()):
             for name, trace in ports.items():

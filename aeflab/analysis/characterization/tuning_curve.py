@@ -126,7 +126,7 @@ def locate_nm(
     half_width_nm = (sweeps.laser_nm / (2 * tuning.q_loaded))[..., 0]
     free = ("centre", "height", *["width"] * (free_width or self_heating), *["lean"] * self_heating)
 
-    def fit(**start: FloatArray) -> ResonanceFit:
+    def fit(**start: Any) -> ResonanceFit:
         held: dict[str, Any] = {
             "width": 2 * half_width_nm,
             "finesse": tuning.finesse[..., 0],

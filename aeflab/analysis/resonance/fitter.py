@@ -133,6 +133,11 @@ def _periodicity(value: ArrayLike) -> Values:
     return float(per_scan[0]) if per_scan.ndim == 1 else per_scan
 
 
+def _side_by_side(values: list[Values], like: FloatArray) -> FloatArray:
+    """The values as (..., parameters), for the scans of ``like``."""
+    return np.concatenate([np.broadcast_to(value, like.shape) for value in values], axis=-1)
+
+
 class _Scans:
     """The data. A reading that is left out is 0, with a weight of 0."""
 
@@ -178,7 +183,7 @@ def _with_levels(
 ) -> tuple[dict[str, FloatArray], FloatArray]:
     """The guess with its height and background, which are linear, and the cost of that."""
     extras = [guess.get(name, 0.0) for name in EXTRA_PARAMETERS[scans.form]]
-    unit_peak = np.concatenate(np.broadcast_arrays(np.zeros_like(scans.largest), 0.0, 0.0, 1.0, 0.0, *extras), axis=-1)
+    unit_peak = _side_by_side([0.0, 0.0, 0.0, 1.0, 0.0, *extras], scans.largest)
     shape = scans.model(guess["centre"], guess["width"])(unit_peak)[0]
 
     def mean(values: FloatArray) -> FloatArray:
@@ -206,11 +211,10 @@ def _fitted(scans: _Scans, start: dict[str, FloatArray], free: tuple[str, ...]) 
     names = [name for name in start if leans or name != "lean"]
     units = {"centre": width, "width": width, "tilt": 1 / width, "lean": width / largest}
     units |= {"background": largest, "height": largest}
-    scaled = {name: start[name] / units.get(name, 1.0) for name in names} | {"centre": 0.0 * origin, "width": 0.0}
-    first, unit = (
-        np.concatenate(np.broadcast_arrays(largest, *(values.get(name, 1.0) for name in names))[1:], axis=-1)
-        for values in (scaled, units)
-    )
+    scaled = {name: start[name] / units.get(name, 1.0) for name in names}
+    scaled["centre"] = scaled["width"] = np.zeros(1)  # The width is fitted as its logarithm.
+    first = _side_by_side([scaled[name] for name in names], largest)
+    unit = _side_by_side([units.get(name, 1.0) for name in names], largest)
     rows = [names.index(name) for name in free]
     model, target = scans.model(origin, width, leans=leans), scans.readings / largest
     heaviest = scans.weights.max(axis=-1, keepdims=True)

@@ -12,7 +12,7 @@ from aeflab.errors import InputError
 from aeflab.files.json_values import plain
 from aeflab.records.calibration import FILE_NAME, Calibration
 from aeflab.records.runs import Run, RunWriter, Trace
-from aeflab_procedures.measurement.heaters import Heating
+from aeflab_procedures.framework.heating import Heating
 
 log = logging.getLogger(__name__)
 

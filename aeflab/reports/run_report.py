@@ -17,13 +17,15 @@ from aeflab.errors import InputError
 from aeflab.files.text import read_start
 from aeflab.files.writing import text_cell, write_atomically
 from aeflab.model import checks
+from aeflab.records.results_table import read_table
 from aeflab.records.runs import RESULTS, Run, open_run
 from aeflab.reports.datasheet import sections as datasheet
 from aeflab.reports.datasheet.tables import Rows, csv_tables
-from aeflab.reports.figures import png_bytes
 from aeflab.reports.jobs import sections as job
 from aeflab.reports.jobs.loop_study import study_figure, study_rows
+from aeflab.reports.jobs.verdicts import ending_of, verdict_of
 from aeflab.reports.page import Page
+from aeflab.reports.symbols import Verbatim
 
 FILE_NAME = "report.html"
 
@@ -35,19 +37,25 @@ _TITLES = {
     "Track": "Tracking",
     "LoopStudy": "Power loop",
 }
-_LOT_RESULTS = "chips.csv"
-_MOST_ROWS, _MOST_CHARACTERS, _MOST_PLOT_BYTES = 200, 300, 20_000_000
-_ENDINGS = {
-    "running": "This run is still going. The page shows what it has so far.",
-    "failed": "This run failed. The page shows what it had measured by then.",
-    "aborted": "This run was stopped. The page shows what it had measured by then.",
-    "killed": "This run was killed, so run 'aeflab safe' on its bench. The page shows what it had saved by then.",
-}
+_LOT_RESULTS, _NOTE = "chips.csv", "note.txt"
+_MOST_ROWS, _MOST_CHARACTERS, _MOST_PLOT_BYTES, _MOST_NOTE_BYTES = 200, 300, 20_000_000, 20_000
 
 
 @dataclass(frozen=True)
 class Report:
-    """``problems`` says which parts of the run could not be shown."""
+    """What :func:`write_report` saved.
+
+    Attributes
+    ----------
+    html
+        The page.
+    tables
+        The CSV files, if any were asked for.
+    problems
+        Which parts of the run could not be shown, and why.
+    characterization
+        The analysis behind a datasheet, or None for any other run.
+    """
 
     html: Path
     tables: tuple[Path, ...]
@@ -58,7 +66,29 @@ class Report:
 def write_report(
     run: Run | str | Path, html: str | Path | None = None, *, csv_folder: str | Path | None = None, range_l: float = 8.0
 ) -> Report:
-    """Save a run's page, by default in its folder. A datasheet says what the chip can reach over ``range_l``."""
+    """Save one HTML page of a run, finished or not. It opens with a verdict, works offline, and prints.
+
+    Parameters
+    ----------
+    run
+        A run, or its folder.
+    html
+        Where the page goes. By default ``report.html`` in the run's folder.
+    csv_folder
+        A folder for the run's tables, unrounded, as CSV files. By default none are saved.
+    range_l
+        The range L over which a datasheet says what the chip can reach.
+
+    Returns
+    -------
+    Report
+        The files that were saved. A damaged part of the run is named in its ``problems``, and stops nothing.
+
+    Raises
+    ------
+    InputError
+        If ``run`` is no run folder, or ``html`` does not end in ``.html``.
+    """
     run = run if isinstance(run, Run) else open_run(run)
     path = run.path / FILE_NAME if html is None else Path(html)
     if path.suffix.lower() not in (".html", ".htm"):
@@ -67,13 +97,16 @@ def write_report(
     found = analyse_run(run) if is_characterization(run) else None
     kind, chip = run.summary["procedure"], run.summary.get("chip")
     title = "Datasheet" if found else _TITLES.get(kind, kind)
-    page, problems = Page(f"{title} of {chip}" if chip else title), list[str]()
-    if run.status in _ENDINGS:
-        page.warning("\n".join([_ENDINGS[run.status], str(run.summary.get("error") or "")]).strip())
-    if run.summary.get("simulated"):
-        page.paragraph("This is a virtual chip, measured through emulated instruments.")
+    page, problems = Page(f"{title} of {chip}" if chip else title, job.provenance(run)), list[str]()
+    page.verdict = ending_of(run)
+    if page.verdict:
+        page.paragraph("This page shows what the run had saved so far.")
+    with _part(page, "The note", problems):
+        _add_note(page, run)
     with _part(page, "The results", problems):
         _add_findings(page, run, found, range_l)
+    if page.verdict is None or not (found or kind == datasheet.SERIES):
+        page.verdict = verdict_of(run)
     with _part(page, "The settings", problems):
         page.heading("The run")
         page.table(
@@ -95,6 +128,15 @@ def _part(page: Page, name: str, problems: list[str]) -> Iterator[None]:
         page.warning(problems[-1])
 
 
+def _add_note(page: Page, run: Run) -> None:
+    """The note that the window's lab book keeps with a run."""
+    path = run.path / _NOTE
+    if not path.is_file() or path.is_symlink():
+        return
+    if note := read_start(path, _MOST_NOTE_BYTES).decode("utf-8-sig", errors="replace").strip():
+        page.paragraph(Verbatim(f"Note: {note}"))
+
+
 def _add_findings(page: Page, run: Run, found: Characterization | None, range_l: float) -> None:
     kind = run.summary["procedure"]
     if found is not None:
@@ -104,8 +146,9 @@ def _add_findings(page: Page, run: Run, found: Characterization | None, range_l:
     elif kind == "ResonanceSweep" and "sweep" in run.trace_names():
         _add_sweep(page, run)
     elif kind == "LoopStudy" and "verdict" in run.result:
+        page.heading("Result")
         page.table(["Figure", "Value"], study_rows(run.result))
-        page.image(png_bytes(study_figure(run)), "The actuator's step, and the loop's response.")
+        page.figure(study_figure(run), "The actuator's step, and the loop's response.")
     elif kind in _JOBS:
         job.add_run(page, run)
     else:
@@ -143,19 +186,14 @@ def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
             text = (
                 f"{value:.10g}" if isinstance(value, float) else value if isinstance(value, str) else json.dumps(value)
             )
-            yield f"{prefix}{key}", text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "..."
+            shown = text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "..."
+            yield Verbatim(f"{prefix}{key}"), Verbatim(shown)
 
 
 def _results(run: Run) -> Iterator[list[str]]:
     """The header and the rows of the results table. A row that a kill cut short is left out."""
-    path = next((run.path / name for name in (RESULTS, _LOT_RESULTS) if (run.path / name).is_file()), None)
-    if path is None:
-        return
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        try:
-            yield from csv.reader(line for line in file if line.endswith("\n") and line.strip() and line[0] != "#")
-        except csv.Error as error:
-            raise InputError(f"{path}: damaged ({error}). Restore it from a copy.") from None
+    is_lot = not (run.path / RESULTS).is_file()
+    return read_table(run.path / _LOT_RESULTS) if is_lot else run.table()
 
 
 def _typed(cell: str) -> float | str:
@@ -167,7 +205,7 @@ def _typed(cell: str) -> float | str:
 
 def _shown(cell: str) -> str:
     value = _typed(cell)
-    return value if isinstance(value, str) else "" if math.isnan(value) else f"{value:.8g}"
+    return Verbatim(value) if isinstance(value, str) else "" if math.isnan(value) else f"{value:.8g}"
 
 
 def _export(run: Run, found: Characterization | None, folder: Path) -> tuple[Path, ...]:

@@ -1,12 +1,15 @@
 """What all commands share: common options, and printing a result for people or as JSON."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from aeflab_cli.tables import table as table
+from aeflab_cli.tables import wrapped as wrapped
 
 BENCH_PANEL = "Run a bench"
 RACK_PANEL = "Look after a rack"
@@ -46,13 +49,6 @@ def show(result: Mapping[str, object], text: str, *, as_json: bool, failure: str
     if failure:
         print(f"error: {failure}", file=sys.stderr)
         raise typer.Exit(1)
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Aligned columns of plain text."""
-    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
-    widths = [max(len(row[index]) for row in cells) for index in range(len(header))]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 @contextmanager

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from aeflab.analysis.characterization import Characterization
-from aeflab.analysis.characterization.estimates import Curve
-from aeflab.analysis.characterization.reach import reach, weakest_cascade
+from aeflab.analysis.characterization.achievable_error import AchievableError, achievable_errors, weakest_cascade
+from aeflab.analysis.characterization.estimates import Curve, mean_known
 from aeflab.analysis.spectrum import fit_spectrum
 from aeflab.analysis.sweep_series import SweepSeries
 from aeflab.records.runs import Run, RunWriter, Trace
 from aeflab.reports.datasheet import plots as plots
 from aeflab.reports.datasheet import tables as tables
-from aeflab.reports.figures import png_bytes
 from aeflab.reports.fits.plots import add_fit
 from aeflab.reports.fits.tables import Table
 from aeflab.reports.page import Page
+from aeflab.reports.symbols import Verbatim
+from aeflab.reports.verdict import Verdict
 
 SERIES = "SavedSweeps"
 
@@ -41,9 +42,19 @@ _PLOTS = {
         True,
         "The slow part of one heater's step.",
     ),
-    "temperature": (("Stage (C)", *_SHIFT), False, "Each ring against the temperature that the controller read."),
+    "temperature": (
+        ("Chip temperature (C)", *_SHIFT),
+        False,
+        "Each ring against the temperature that the controller read.",
+    ),
     "power": (("Input power (mW)", *_SHIFT), False, "Each ring's peak against the power in the input fibre."),
     "drift": (("Time (min)", *_SHIFT), True, "Each ring under a steady bias, against one relaxation for all."),
+}
+_HEADLINE_MEANS = {
+    "q_loaded": "Q_L = {:,.0f}",
+    "d_max": "D_max = {:.2f}",
+    "tuning_pm_per_v": "{:.2f} pm/V from the electrode",
+    "heater_nm_per_w": "{:.1f} nm/W from the heater",
 }
 _SERIES_AXES = {
     "bias_v": "Bias (V)",
@@ -57,11 +68,17 @@ _SERIES_AXES = {
 
 
 def add_datasheet(page: Page, run: Run, found: Characterization, range_l: float) -> None:
+    """The sections of whatever was measured. The page gets a verdict too, unless it has one."""
+    cascade = weakest_cascade(found)
+    achievable = [] if cascade is None else achievable_errors(found, cascade, range_l)
+    page.verdict = page.verdict or _verdict(found, achievable, range_l)
     page.paragraph("Each +- is a 95% interval. It leaves out the calibration of the instruments themselves.")
     for note in found.notes:
         page.warning(note)
-    _section(page, "Beside the paper", tables.paper_table(found))
-    _add_reach(page, found, range_l)
+    if _section(page, "Beside the paper", tables.paper_table(found)):
+        page.paragraph("The paper is Park and Park's, cited at the end. Its two rings are simulated, not measured.")
+    if cascade is not None:
+        _add_achievable(page, found, cascade, achievable, range_l)
     if _section(page, "The rings", tables.ring_table(found, "lines"), tables.ring_table(found, "coupling")):
         page.paragraph(
             "The linewidth, the FSR and b_V are stated at the nominal resonance. The gap to the next order is a little "
@@ -93,18 +110,41 @@ def _section(page: Page, title: str, *parts: Table) -> bool:
     return bool(filled)
 
 
-def _add_reach(page: Page, found: Characterization, range_l: float) -> None:
-    if (cascade := weakest_cascade(found)) is None:
-        return
-    setup, reaches = found.setup, reach(found, cascade, range_l)
-    _section(page, "What it can reach as an exponential", tables.reach_table(reaches))
+def _verdict(found: Characterization, achievable: list[AchievableError], range_l: float) -> Verdict:
+    means = [
+        text.format(mean)
+        for key, text in _HEADLINE_MEANS.items()
+        if key in found.rings and np.isfinite(mean := float(mean_known(np.abs(found.rings[key].value))))
+    ]
+    details = [f"On average the rings have {', '.join(means)}."] if means else []
+    if found.notes:
+        details.append("Read the notes under the contents before using these figures.")
+    designs = [(each.design, each.limited_by) for each in achievable if each.design is not None]
+    if designs:
+        best, limit = min(designs, key=lambda pair: pair[0].max_rel_error)
+        headline = (
+            f"By design, this chip can follow exp(I - L) to {100 * best.max_rel_error:.2g}% over L = {range_l:g}."
+        )
+        how = f"That is a {best.family} design on its measured rings, limited by the {limit}. It is not a calibration."
+        return Verdict("caution" if found.notes else "done", headline, (how, *details))
+    if achievable:
+        headline = f"No exponential over L = {range_l:g} can be read out from this chip."
+        return Verdict("failed", headline, (str(achievable[-1].refusal), *details))
+    return Verdict("caution", "Too little was measured to say what this chip can reach.", tuple(details))
+
+
+def _add_achievable(
+    page: Page, found: Characterization, cascade: int, achievable: list[AchievableError], range_l: float
+) -> None:
+    setup = found.setup
+    _section(page, "What it can reach as an exponential", tables.achievable_table(achievable))
     which = f"channel {cascade + 1}, whose electrodes swing least" if len(setup.columns) > 1 else "this chip"
     page.paragraph(
         f"Designs for a logit range of {range_l:g} on the measured lines of {which}, at {setup.highest_dbm:g} dBm. "
         "They assume straight electrodes and no drift, so a calibration comes out somewhat worse. For a range of 8, "
         "the paper's ten identical ideal rings reach 2.68%."
     )
-    for refusal in (each.refusal for each in reaches if each.refusal):
+    for refusal in (each.refusal for each in achievable if each.refusal):
         page.paragraph(refusal)
 
 
@@ -112,7 +152,7 @@ def _add_lines(page: Page, found: Characterization) -> None:
     curves = plots.measured(found.curves.get("lines", []))
     for start in range(0, min(len(curves), _MOST_LINES), _LINES_PER_FIGURE):
         figure = plots.lines_figure(curves[start : start + _LINES_PER_FIGURE])
-        page.image(png_bytes(figure), "Each ring's own drop line, from loops of its electrode at several wavelengths.")
+        page.figure(figure, "Each ring's own drop line, from loops of its electrode at several wavelengths.")
     if len(curves) > _MOST_LINES:
         page.paragraph(f"Only the first {_MOST_LINES} rings are drawn.")
 
@@ -120,7 +160,7 @@ def _add_lines(page: Page, found: Characterization) -> None:
 def _add_curves(page: Page, found: Characterization, name: str) -> None:
     if curves := plots.measured(found.curves.get(name, [])):
         labels, joined, caption = _PLOTS[name]
-        page.image(png_bytes(plots.curves_figure(curves, *labels, joined=joined)), caption)
+        page.figure(plots.curves_figure(curves, *labels, joined=joined), caption)
 
 
 def _add_spectra(page: Page, run: Run, found: Characterization) -> None:
@@ -157,6 +197,10 @@ def save_series(series: SweepSeries, folder: Path, out: Path) -> Run:
 
 def add_series(page: Page, run: Run) -> None:
     result: Mapping[str, Any] = run.result
+    count, failed = len(result["main_lines"]), len(result["failures"])
+    headline = f"{count} main resonance{'s' * (count != 1)} followed through {len(result['files'])} sweeps."
+    details = (f"{failed} of the files could not be used.",) if failed else ()
+    page.verdict = page.verdict or Verdict("caution" if failed else "done", headline, details)
     page.paragraph(" ".join([*result["notes"], "Each +- is a 95% interval."]))
     for failure in result["failures"]:
         page.warning(failure["error"])
@@ -164,7 +208,7 @@ def add_series(page: Page, run: Run) -> None:
     for trace in map(run.trace, run.trace_names()):
         curve = Curve(trace.attributes["line"], trace["level"], trace["shift_pm"], trace["fitted_pm"])
         figure = plots.curves_figure([curve], _SERIES_AXES[trace.attributes["setting"]], *_SHIFT)
-        page.image(png_bytes(figure), "The resonance in each sweep, against a straight line.")
+        page.figure(figure, "The resonance in each sweep, against a straight line.")
     _section(page, "Every line that was followed", tables.series_table(result["lines"]))
     _section(page, "Sweeps", files_table(result["files"]))
 
@@ -172,5 +216,5 @@ def add_series(page: Page, run: Run) -> None:
 def files_table(files: list[dict[str, Any]]) -> Table:
     keys = [key for key in _SERIES_AXES if any(key in entry for entry in files)]
     entries = sorted(files, key=lambda entry: [entry.get(key, np.inf) for key in keys])
-    rows = [[Path(e["file"]).name, *(f"{e[key]:g}" if key in e else "-" for key in keys)] for e in entries]
+    rows = [[Verbatim(Path(e["file"]).name), *(f"{e[key]:g}" if key in e else "-" for key in keys)] for e in entries]
     return ["file", *keys], rows

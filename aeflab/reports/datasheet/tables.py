@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from aeflab.analysis.characterization import Characterization, Estimate
+from aeflab.analysis.characterization.achievable_error import AchievableError
 from aeflab.analysis.characterization.estimates import mean_known
-from aeflab.analysis.characterization.reach import Reach
 from aeflab.model.ring import RING_PRESETS
 from aeflab.reports.fits.tables import Table, plus_minus
 from aeflab.units import format_power
@@ -33,7 +33,7 @@ LABELS: dict[str, tuple[str, float]] = {
     "heater_nm_per_w": ("Heater (nm/W)", 1),
     "heater_pm_per_square_v": ("Heater (pm/V^2)", 1),
     "heater_pm_per_square_ma": ("Heater (pm/mA^2)", 1),
-    "thermal_pm_per_k": ("Stage (pm/K)", 1),
+    "thermal_pm_per_k": ("Temperature (pm/K)", 1),
     "power_pm_per_mw": ("Light (pm/mW)", 1),
     "drift_pm": ("Drift under bias (pm)", 1),
     "drift_pm_per_h": ("Drift (pm/h)", 1),
@@ -109,9 +109,9 @@ def paper_table(found: Characterization) -> Table:
     return ["", "This chip, mean", "Its rings", "Paper, FDTD ring", "Paper, high-Q ring"], rows
 
 
-def reach_table(reaches: Sequence[Reach]) -> Table:
+def achievable_table(achievable: Sequence[AchievableError]) -> Table:
     rows = []
-    for found in reaches:
+    for found in achievable:
         figures = ["out of reach", "-", "-", "-"]
         if found.design is not None and found.weakest_w is not None:
             error, loss = f"{100 * found.design.max_rel_error:.3g}%", f"{found.design.flank_loss_db:.1f}"

@@ -1,6 +1,8 @@
 """Plots of a sweep, calibration, softmax or tracking run, from its folder alone."""
 
+import textwrap
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +14,7 @@ from aeflab.model.mapping import exact_softmax
 from aeflab.records.rows import load_rows
 from aeflab.records.runs import LOGITS, PROBABILITIES, Run, Trace
 from aeflab.reports.figures import COLOURS, literal, new_figure
+from aeflab.reports.jobs.tables import judged_error, percent
 
 _MOST_THROUGH_PORTS = 5
 _MOST_BARS = 24
@@ -82,10 +85,29 @@ def transfer_figure(verified: Mapping[str, Trace]) -> Figure:
         )
         if 1 < len(transfers) <= len(COLOURS):
             panel.legend(fontsize="x-small", ncols=2)
-    top = transfers[0].range_l
-    curve.semilogy([0, top], np.exp([-top, 0]), color="black", linewidth=0.8, label="exp(I - L)")
-    curve.set(title="Transfer", xlabel="control I", ylabel="C x transmission")
+    for number, range_l in enumerate({trace.attributes["range_l"] for trace in verified.values()}):
+        label = None if number else "exp(I - L)"
+        curve.semilogy([0, range_l], np.exp([-range_l, 0]), color="black", linewidth=0.8, label=label)
+    curve.set(title="Transfer", xlabel="control I", ylabel="C y(I)")
     curve.legend(fontsize="small")
+    return figure
+
+
+def error_budget_figure(result: Mapping[str, Any]) -> Figure:
+    """A bar for each cause of a calibration's error, largest first, with the whole error marked."""
+    budget = result["error_budget"]
+    figure, (ax,) = new_figure(height_in=1.0 + 0.36 * len(budget))
+    colours = [COLOURS[1]] + [COLOURS[0]] * (len(budget) - 1)
+    bars = ax.barh(range(len(budget)), [100 * entry["error"] for entry in budget], 0.65, color=colours)
+    ax.bar_label(bars, [percent(entry["error"]) for entry in budget], padding=3, fontsize="small")
+    ax.set_yticks(range(len(budget)), [literal(textwrap.fill(entry["cause"], 36)) for entry in budget])
+    name, whole = judged_error(result)
+    ax.axvline(100 * whole, color="black", linestyle="--", linewidth=1, label=f"whole error, {percent(whole)}")
+    ax.invert_yaxis()
+    ax.margins(x=0.12)
+    ax.grid(visible=False, axis="y")
+    ax.set(xlabel=f"{name} (%)")
+    ax.legend(loc="lower right", fontsize="small")
     return figure
 
 

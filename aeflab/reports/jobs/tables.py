@@ -1,17 +1,29 @@
 """The figures of a sweep, calibration, softmax or tracking run, as rows of text for a terminal or a page."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from aeflab.records.runs import Run
+from aeflab.reports.symbols import Verbatim
 
 Table = tuple[list[str], list[list[str]]]
+
+MISMATCH_REMARK = "The chip differs from its bench file. The calibration used the measured values."
 
 _RESTORED = {"held": "it still held", "trimmed": "trimmed", "realigned": "the rings were lost, and aligned again"}
 
 
 def percent(fraction: float) -> str:
     return f"{100 * fraction:.3g}%" if fraction < 1 else f"{100 * fraction:.0f}%"
+
+
+def judged_error(result: Mapping[str, Any]) -> tuple[str, float]:
+    """The name and the size of the error that a run's tolerance applies to."""
+    if "worst_max_rel_error" in result:
+        return "worst error while tracking", result["worst_max_rel_error"]
+    if result.get("objective") == "softmax" and result.get("row_error"):
+        return "p95 row error", result["row_error"]["p95"]
+    return "max relative error", result["max_rel_error"]
 
 
 def _spread(errors: Mapping[str, float]) -> str:
@@ -25,6 +37,7 @@ def _probes(channels: list[Mapping[str, float]]) -> str:
 _FACTS: list[tuple[str, str, Callable[[Any], str]]] = [
     ("port", "Port", str),
     ("fsr_nm", "FSR", "{:.4f} nm".format),
+    ("objective", "Objective", str),
     ("family", "Family", str),
     ("range_l", "Logit range L", "{:g}".format),
     ("channels", "Probe", _probes),
@@ -39,24 +52,83 @@ _FACTS: list[tuple[str, str, Callable[[Any], str]]] = [
     ("worst_max_rel_error", "Worst error, from the trims", percent),
     ("true_worst_max_rel_error", "Worst error, true", percent),
     ("true_untracked_max_rel_error", "Worst error if untracked, true", percent),
-    ("tolerance", "Tolerance", percent),
-    ("limited_by", "Limited by", "the {}".format),
     ("restored", "Calibration", _RESTORED.__getitem__),
     ("rows_done", "Rows", str),
     ("row_error", "Row error", _spread),
     ("open_loop_row_error", "Row error, open loop", _spread),
+    ("tolerance", "Tolerance", percent),
+    ("passed", "Passed", lambda passed: "yes" if passed else "NO"),
+    ("limited_by", "Limited by", "the {}".format),
     ("unsettled_rows", "Unsettled rows", str),
     ("trims", "Trims", str),
     ("realignments", "Times the rings were lost", str),
     ("trimming_fraction", "Time spent trimming", percent),
     ("bench_seconds", "Bench time", "{:.0f} s".format),
+    ("total_bench_seconds", "Bench time, from cold", "{:.0f} s".format),
 ]
+
+# A measured value's key ends in its unit. Longer endings come first.
+_UNITS = {
+    "_nm_per_w": "nm/W",
+    "_pm_per_mw": "pm/mW",
+    "_pm_per_v": "pm/V",
+    "_pm_per_k": "pm/K",
+    "_per_v": "1/V",
+    "_dbm": "dBm",
+    "_db": "dB",
+    "_nm": "nm",
+    "_pm": "pm",
+    "_mw": "mW",
+    "_w": "W",
+    "_v": "V",
+    "_s": "s",
+}
+_NAMES = {"fsr": "FSR", "q_loaded": "Loaded Q", "d_max": "D_max"}
 
 
 def facts(run: Run, result: Mapping[str, Any]) -> list[tuple[str, str]]:
     kind = "simulated" if run.summary.get("simulated") else "real instruments"
     found = [(label, text(result[key])) for key, label, text in _FACTS if result.get(key) is not None]
-    return [("Chip", f"{run.summary.get('chip')} ({kind})"), *found]
+    return [("Chip", Verbatim(f"{run.summary.get('chip')} ({kind})")), *found]
+
+
+def error_budget(result: Mapping[str, Any]) -> Table | None:
+    rows = [[e["cause"], percent(e["error"]), e.get("advice") or ""] for e in result.get("error_budget") or ()]
+    return (["Cause of error", "Size", "What to try"], rows) if rows else None
+
+
+def nominal_mismatches(result: Mapping[str, Any]) -> Table | None:
+    entries = result.get("nominal_mismatches") or ()
+    rows = [[Verbatim(entry["key"]), _value(entry["stated"]), _value(entry["measured"])] for entry in entries]
+    return (["Key of the bench file", "Stated", "Measured"], rows) if rows else None
+
+
+def measured(result: Mapping[str, Any]) -> Table | None:
+    """What a calibration learnt about the chip and the rack."""
+    rows = list(_measured_rows(result.get("measured") or {}))
+    return (["Measured", "Value"], rows) if rows else None
+
+
+def _measured_rows(values: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            yield from _measured_rows(value, f"{prefix}{key}_")
+        elif value is not None and value != []:
+            ending = next((ending for ending in _UNITS if key.endswith(ending)), "")
+            name = prefix + key.removesuffix(ending)
+            label = _NAMES.get(name, name.replace("_", " ").capitalize())
+            yield [label, f"{_value(value)} {_UNITS.get(ending, '')}".rstrip()]
+
+
+def _value(value: object) -> str:
+    """A number to four digits. Of a list, which has one for each ring or channel, the least and the greatest."""
+    if isinstance(value, list) and value and all(isinstance(each, int | float) for each in value):
+        return " to ".join(dict.fromkeys([_value(min(value)), _value(max(value))]))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | float):
+        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+    return "-" if value is None else str(value)
 
 
 def details(result: Mapping[str, Any]) -> Table | None:

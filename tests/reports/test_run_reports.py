@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -50,7 +51,7 @@ def test_characterize_leaves_a_datasheet_tables_and_a_twin(cli):
     ):
         assert text in page
     assert page.count("<img") >= 9
-    assert "http" not in page.replace("data:image/png;base64,", "").split("<img")[0]
+    assert "http" not in re.sub(r'src="data:[^"]*"', "", page)
     assert "<script" not in page
     tables = Path(result["run"]) / "tables"
     assert [float(row["q_loaded"]) for row in rows_of(tables / "rings.csv")] == [r["q_loaded"] for r in result["rings"]]

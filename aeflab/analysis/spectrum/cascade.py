@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
+from aeflab.analysis.spectrum.fitting.uncertainty import reweigh, solve
 from aeflab.analysis.spectrum.results import Resonance
 from aeflab.analysis.spectrum.search import fit_spectrum, tidy
 from aeflab.analysis.spectrum.shape import half_widths, profile
-from aeflab.analysis.spectrum.solver import reweigh, solve
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
 from aeflab.model.design import design_cascade

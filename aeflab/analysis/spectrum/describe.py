@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aeflab.analysis.spectrum.linefit import AMPLITUDE, CENTRE, EXTRA, LEVEL, LOG_WIDTH, LineFit
+from aeflab.analysis.spectrum.fitting.window import AMPLITUDE, CENTRE, EXTRA, LEVEL, LOG_WIDTH, LineFit
 from aeflab.analysis.spectrum.results import Resonance
 from aeflab.arrays import FloatArray
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from aeflab.analysis.spectrum.linefit import AMPLITUDE, CENTRE, LEVEL, LOG_WIDTH
+from aeflab.analysis.spectrum.fitting.window import AMPLITUDE, CENTRE, LEVEL, LOG_WIDTH
 from aeflab.analysis.spectrum.results import Resonance, SpectrumFit
 from aeflab.analysis.spectrum.shape import LineShape
 from aeflab.arrays import FloatArray

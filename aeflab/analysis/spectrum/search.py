@@ -7,14 +7,14 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aeflab.analysis.spectrum.candidates import Level, build_levels, find_candidates
-from aeflab.analysis.spectrum.combs import Comb, find_combs
 from aeflab.analysis.spectrum.describe import describe
-from aeflab.analysis.spectrum.glitches import find_glitches
-from aeflab.analysis.spectrum.linefit import CENTRE, LineFit
-from aeflab.analysis.spectrum.lines import confirm
+from aeflab.analysis.spectrum.finding.candidates import Level, build_levels, find_candidates
+from aeflab.analysis.spectrum.finding.combs import Comb, find_combs
+from aeflab.analysis.spectrum.finding.glitches import find_glitches
+from aeflab.analysis.spectrum.finding.ripple import find_ripple
+from aeflab.analysis.spectrum.fitting.neighbours import confirm
+from aeflab.analysis.spectrum.fitting.window import CENTRE, LineFit
 from aeflab.analysis.spectrum.results import Kind, SpectrumFit
-from aeflab.analysis.spectrum.ripple import find_ripple
 from aeflab.analysis.spectrum.shape import Ripple
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError

@@ -7,8 +7,8 @@ from itertools import compress
 import numpy as np
 from scipy.special import stdtrit
 
+from aeflab.analysis.spectrum.fitting.uncertainty import Solution, correlation_length, reweigh, solve
 from aeflab.analysis.spectrum.shape import Form, LineShape, Ripple, Surroundings, half_widths, profile
-from aeflab.analysis.spectrum.solver import Solution, correlation_length, reweigh, solve
 from aeflab.arrays import FloatArray
 
 CENTRE, LOG_WIDTH, LEVEL, AMPLITUDE, TILT, EXTRA = range(6)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from aeflab.analysis.spectrum.doublets import find_doublets
+from aeflab.analysis.spectrum.finding.doublets import find_doublets
 from aeflab.analysis.spectrum.shape import LineShape
 from aeflab.arrays import FloatArray, IntArray
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
-from aeflab.analysis.spectrum.candidates import Level
+from aeflab.analysis.spectrum.finding.candidates import Level
 from aeflab.analysis.spectrum.shape import LineShape, Ripple
 from aeflab.arrays import FloatArray
 

@@ -7,8 +7,8 @@ from statistics import median
 import numpy as np
 from scipy.ndimage import median_filter
 
-from aeflab.analysis.spectrum.candidates import Candidate
-from aeflab.analysis.spectrum.linefit import LineFit
+from aeflab.analysis.spectrum.finding.candidates import Candidate
+from aeflab.analysis.spectrum.fitting.window import LineFit
 from aeflab.analysis.spectrum.shape import LineShape
 from aeflab.arrays import FloatArray
 

@@ -7,11 +7,11 @@ from statistics import median
 
 import numpy as np
 
-from aeflab.analysis.spectrum.belief import BROAD_FINESSE, Line, believed
-from aeflab.analysis.spectrum.candidates import MIN_Q, Candidate
-from aeflab.analysis.spectrum.combs import Comb, find_combs
-from aeflab.analysis.spectrum.doublets import find_doublets
-from aeflab.analysis.spectrum.linefit import LineFit, fit_line
+from aeflab.analysis.spectrum.finding.candidates import MIN_Q, Candidate
+from aeflab.analysis.spectrum.finding.combs import Comb, find_combs
+from aeflab.analysis.spectrum.finding.doublets import find_doublets
+from aeflab.analysis.spectrum.fitting.validation import BROAD_FINESSE, Line, believed
+from aeflab.analysis.spectrum.fitting.window import LineFit, fit_line
 from aeflab.analysis.spectrum.shape import LineShape, Surroundings
 from aeflab.arrays import FloatArray
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from aeflab.analysis.spectrum.candidates import NOISE_BLOCK, Level
+from aeflab.analysis.spectrum.finding.candidates import NOISE_BLOCK, Level
 from aeflab.arrays import IntArray
 
 _MAX_SAMPLES, _MAX_SHARE = 200, 0.1

@@ -1,0 +1,1 @@
+"""Where a trace may have resonances, and what else is in it: glitches and ripple."""

@@ -7,22 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from aeflab.analysis.spectrum.fitting.uncertainty import reweigh, solve
+from aeflab.analysis.resonance.model import BACKGROUND, CENTRE, EXTRA, HEIGHT, LOG_WIDTH, ResonanceModel
+from aeflab.analysis.spectrum.fitting.uncertainty import reweigh
 from aeflab.analysis.spectrum.results import Resonance
 from aeflab.analysis.spectrum.search import fit_spectrum, tidy
-from aeflab.analysis.spectrum.shape import half_widths, profile
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
+from aeflab.least_squares import Solution, solve
 from aeflab.model.design import design_cascade
 
 _MIN_FLANK_POINTS = 5
-_REACH = 3.0  # Widths of the whole peak on either side.
-_STEP = 1e-6
+_RADIUS = 3.0  # Widths of the whole peak on either side.
+_FREE = [CENTRE, LOG_WIDTH, BACKGROUND, HEIGHT]
 
 
 @dataclass(frozen=True)
 class CascadeFit:
-    """A peak fitted as the product of ``rings`` like lines. The linewidth and Q are those of one ring.
+    """A peak fitted as the product of ``rings`` like resonances. The linewidth and Q are those of one ring.
 
     ``fitted_rings`` is the order when that is left free; it falls short of ``rings`` if they are not aligned.
     Sweeping the wavelength up the short-wavelength flank detunes every ring as the control I would, by a + b I
@@ -56,19 +57,19 @@ def fit_cascade(
     """Fit ``peak``, by default the trace's tallest, as that of ``rings`` identical rings. The power is linear."""
     design = design_cascade(rings, range_l, "identical")
     x, y, _ = tidy(wavelength_nm, power)
-    peak = peak or max(fit_spectrum(x, y, kind="peaks").resonances, key=lambda line: line.extremum, default=None)
+    peak = peak or max(fit_spectrum(x, y, kind="peaks").resonances, key=lambda found: found.extremum, default=None)
     if peak is None or peak.extremum < peak.baseline:
         raise InputError("the trace has no peak to fit as a cascade. Choose the trace of the cascade's output.")
     guess = replace(peak._shape, width_nm=peak._shape.extent_nm)
     offsets = guess.offset_nm(x) / guess.width_nm
-    near = np.argsort(np.abs(offsets))[: max(np.count_nonzero(np.abs(offsets) < _REACH), 15)]
+    near = np.argsort(np.abs(offsets))[: max(np.count_nonzero(np.abs(offsets) < _RADIUS), 15)]
     near = np.sort(near[np.abs(offsets[near]) <= 0.5 * guess.period_nm / guess.width_nm])
-    shape = _PowerLaw(offsets[near], y[near] / peak.extremum, guess.period_nm / guess.width_nm)
-    centre, width, width_ci95 = shape.fit(rings)
+    model, shares = ResonanceModel(offsets[near], "cascade", guess.period_nm / guess.width_nm), y[near] / peak.extremum
+    centre, width, width_ci95 = _one_ring(model, shares, rings)
     centre_nm, width_nm = guess.centre_nm + centre * guess.width_nm, width * guess.width_nm
     control = (2.0 * (offsets - centre) / width - design.a[0]) / design.b[0]
     flank = (control >= 0.0) & (control <= range_l)
-    notes, fitted_rings = [], shape.order(rings)
+    notes, fitted_rings = [], _fitted_rings(model, shares, rings)
     if abs(fitted_rings / rings - 1.0) > 0.2:
         notes.append(
             f"The peak has the shape of {fitted_rings:.1f} rings, not {rings}. They may be misaligned or unlike."
@@ -100,34 +101,32 @@ def fit_cascade(
     )
 
 
-@dataclass(frozen=True)
-class _PowerLaw:
-    """The samples of a peak, with offsets and the period in units of its whole width."""
+def _fit_peak(model: ResonanceModel, power: FloatArray, rings: int, free: list[int]) -> Solution:
+    """``model`` has its axis in units of the peak's whole width, and ``power`` is in units of its height."""
+    start = np.array([0.0, 0.0, 0.0, 1.0, 0.0, 1.0 / rings])
 
-    offsets: FloatArray
-    power: FloatArray
-    period: float
+    def residuals(values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        parameters = start.copy()
+        parameters[free] = values
+        fitted, jacobian = model(parameters)
+        return fitted - power, jacobian[free]
 
-    def fit(self, rings: int) -> tuple[float, float, float]:
-        """The centre, one ring's width, and the relative 95% half-width of that."""
-        solution = solve(lambda values: self._model(values, 1.0 / rings), self.power, np.array([0.0, 0.0, 0.0, 1.0]))
-        values, covariance, freedom = reweigh(solution, self.power - solution.residuals)
-        width, narrowing = math.exp(values[1]), math.sqrt(2.0 ** (1.0 / rings) - 1.0)
-        if math.isinf(self.period):
-            single = width / narrowing
-        else:
-            sine = math.sin(0.5 * math.pi * width / self.period) / narrowing
-            single = 2.0 * self.period / math.pi * math.asin(min(sine, 1.0))
-        return float(values[0]), single, float(stdtrit(freedom, 0.975)) * math.sqrt(covariance[1, 1])
+    return solve(residuals, start[free])
 
-    def order(self, rings: int) -> float:
-        solution = solve(lambda values: self._model(values, None), self.power, np.array([0, 0, 0, 1.0, 1.0 / rings]))
-        return 1.0 / max(abs(float(solution.parameters[4])), 1e-3)
 
-    def _model(self, values: FloatArray, inverse_order: float | None) -> tuple[FloatArray, FloatArray]:
-        def curve(at: FloatArray) -> FloatArray:
-            u = half_widths(self.offsets - at[0], math.exp(min(max(at[1], -5.0), 5.0)), self.period)
-            return np.asarray(at[2] + at[3] * profile(u, "cascade", (inverse_order or float(at[4]),)))
+def _one_ring(model: ResonanceModel, power: FloatArray, rings: int) -> tuple[float, float, float]:
+    """The centre, one ring's width, and the relative 95% half-width of that."""
+    solution = _fit_peak(model, power, rings, _FREE)
+    values, covariance, freedom = reweigh(solution, power + solution.residuals)
+    width, narrowing, period = math.exp(values[LOG_WIDTH]), math.sqrt(2.0 ** (1.0 / rings) - 1.0), float(model.period)
+    if math.isinf(period):
+        single = width / narrowing
+    else:
+        sine = math.sin(0.5 * math.pi * width / period) / narrowing
+        single = 2.0 * period / math.pi * math.asin(min(sine, 1.0))
+    return float(values[CENTRE]), single, float(stdtrit(freedom, 0.975)) * math.sqrt(covariance[LOG_WIDTH, LOG_WIDTH])
 
-        fitted = curve(values)
-        return fitted, np.array([(curve(values + step) - fitted) / _STEP for step in _STEP * np.eye(values.size)])
+
+def _fitted_rings(model: ResonanceModel, power: FloatArray, rings: int) -> float:
+    inverse_rings = _fit_peak(model, power, rings, [*_FREE, EXTRA]).parameters[-1]
+    return 1.0 / max(abs(float(inverse_rings)), 1e-3)

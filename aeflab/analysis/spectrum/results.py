@@ -14,10 +14,10 @@ Kind = Literal["dips", "peaks", "none"]
 
 @dataclass(frozen=True)
 class Resonance:
-    """One line. A split line counts once: its wavelength is the midpoint, and its width and Q are those of one part.
+    """One resonance. A doublet counts once: its wavelength is the midpoint, and its width and Q are those of one part.
 
     ``flags`` holds any of ``poor``, ``undersampled``, ``split``, ``skewed``, ``cascade`` (steeper than one ring's
-    line) and ``floor`` (the extinction is only a lower bound). ``family`` counts combs from 1, and is None for a line
+    peak) and ``floor`` (the extinction is only a lower bound). ``family`` counts combs from 1, and is None for one
     on no comb; ``fsr_nm`` is the spacing of its comb here.
     ``baseline`` and ``extremum`` are the power off and on resonance, in the unit of the data.
     """

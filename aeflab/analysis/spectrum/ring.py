@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from aeflab.analysis.spectrum.fitting.window import AMPLITUDE, CENTRE, LEVEL, LOG_WIDTH
+from aeflab.analysis.resonance.model import BACKGROUND, CENTRE, HEIGHT, LOG_WIDTH
 from aeflab.analysis.spectrum.results import Resonance, SpectrumFit
 from aeflab.analysis.spectrum.shape import LineShape
 from aeflab.arrays import FloatArray
@@ -23,7 +23,7 @@ _UNREADABLE = {"split", "cascade"}
 
 @dataclass(frozen=True)
 class Coupling:
-    """One way to share a line's width between loss and coupling, with 1/Q_L = 1/Q_i + 1/Q_ext.
+    """One way to share a resonance's width between loss and coupling, with 1/Q_L = 1/Q_i + 1/Q_ext.
 
     ``add-drop`` is a ring with two equal couplers, which ``q_external`` counts together. The other two are a ring with
     one bus or, where the drop port was measured, with unequal couplers. ``d_max`` is None for a ring with one bus.
@@ -54,7 +54,7 @@ class RingLine:
 
 @dataclass(frozen=True)
 class RingFit:
-    """One line for each resonance of the through port, or of the drop port if that alone was measured."""
+    """One resonance for each resonance of the through port, or of the drop port if that alone was measured."""
 
     lines: tuple[RingLine, ...]
     group_index: float | None
@@ -114,7 +114,7 @@ def _line(resonance: Resonance, drop: Resonance | None, length_um: float | None)
 
 
 def _joined(through: Resonance, drop: Resonance) -> tuple[LineShape, FloatArray]:
-    """The through line once both ports must share a centre and a width.
+    """The through resonance once both ports must share a centre and a width.
 
     This is generalised least squares on the two fits, each weighted by its covariance.
     """
@@ -129,8 +129,8 @@ def _joined(through: Resonance, drop: Resonance) -> tuple[LineShape, FloatArray]
         shape,
         centre_nm=shape.centre_nm + float(step[CENTRE]),
         width_nm=shape.width_nm * math.exp(step[LOG_WIDTH]),
-        level=shape.level + float(step[LEVEL]),
-        amplitude=shape.amplitude + float(step[AMPLITUDE]),
+        background=shape.background + float(step[BACKGROUND]),
+        amplitude=shape.amplitude + float(step[HEIGHT]),
     )
     joint = (covariance - gain @ covariance[_SHARED]) * tension
     np.fill_diagonal(joint, np.abs(joint.diagonal()))
@@ -143,8 +143,8 @@ def _field_ratio(resonance: Resonance, shape: LineShape, covariance: FloatArray)
     if "floor" in resonance.flags:
         return ratio, ratio
     ci95 = ratio * resonance.extinction_ci95_db * math.log(10.0) / 20.0
-    bottom, weights = shape.level + shape.amplitude, np.zeros(len(covariance))
-    weights[[LEVEL, AMPLITUDE]] = 1.0
+    bottom, weights = shape.background + shape.amplitude, np.zeros(len(covariance))
+    weights[[BACKGROUND, HEIGHT]] = 1.0
     doubt = math.sqrt(max(float(weights @ covariance @ weights), 0.0))
     if shape is resonance._shape or shape.form != "plain" or bottom < 2.0 * doubt:
         return ratio, ci95

@@ -1,4 +1,4 @@
-"""Positive readings with no unit may be linear power, dB or dB of loss. The shape of their lines can tell which."""
+"""Positive readings with no unit may be linear power, dB or dB of loss. Their line shape can tell which."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _PEDESTAL = 0.15  # Of the peaks. Between them a drop port falls to its Airy val
 
 
 def settle_scale(spectra: list[Spectrum], column: int, window_nm: Sequence[float] | None) -> list[Spectrum]:
-    """The traces, read as dB or as dB of loss if that gives trace ``column`` a ring's lines and their unit is open."""
+    """The traces, read as dB or as dB of loss if their unit is open and trace ``column`` then fits a ring."""
     if not 1 <= column <= len(spectra) or not _is_open(trace := spectra[column - 1]):
         return spectra
     try:
@@ -56,8 +56,8 @@ def _likeliest(trace: Spectrum, window_nm: Sequence[float] | None) -> str:
     if not plain.resonances:
         return trace.unit
     misfits = {unit: _misfit(x, readings, fit, unit) for unit, fit in fits.items()}
-    ends = _from_linear(np.array([(line.baseline, line.extremum) for line in plain.resonances]), trace.unit)
-    widths = np.median([1e-3 * line.linewidth_pm / (line.fsr_nm or math.inf) for line in plain.resonances])
+    ends = _from_linear(np.array([(found.baseline, found.extremum) for found in plain.resonances]), trace.unit)
+    widths = np.median([1e-3 * found.linewidth_pm / (found.fsr_nm or math.inf) for found in plain.resonances])
     airy_valley = 1.0 / (1.0 + 1.0 / max(math.sin(0.5 * math.pi * widths) ** 2, 1e-12))
     on_a_pedestal = np.median(ends[:, 0] / ends[:, 1]) > _PEDESTAL + 2.0 * airy_valley
     if plain.kind == "peaks" and fits["loss-dB"].kind == "dips":
@@ -70,12 +70,12 @@ def _likeliest(trace: Spectrum, window_nm: Sequence[float] | None) -> str:
 
 
 def _misfit(x: FloatArray, readings: FloatArray, fit: SpectrumFit, unit: str) -> float:
-    """The typical residual near a line over its height, in the readings' own scale so that the units compare."""
+    """The typical residual near a resonance over its height, in the readings' own scale so that the units compare."""
     shares = []
-    for line in fit.resonances[:: max(1, len(fit.resonances) // 10)]:
-        near = (np.abs(x - line.wavelength_nm) < 2e-3 * line.linewidth_pm) & np.isfinite(readings)
+    for found in fit.resonances[:: max(1, len(fit.resonances) // 10)]:
+        near = (np.abs(x - found.wavelength_nm) < 2e-3 * found.linewidth_pm) & np.isfinite(readings)
         if near.any() and (height := np.ptp(readings[near])):
-            shares.append(np.median(np.abs(readings[near] - _from_linear(line.curve(x[near]), unit))) / height)
+            shares.append(np.median(np.abs(readings[near] - _from_linear(found.curve(x[near]), unit))) / height)
     return float(np.median(shares)) if shares else math.inf
 
 

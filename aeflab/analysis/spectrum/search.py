@@ -7,20 +7,22 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aeflab.analysis.resonance.model import CENTRE
 from aeflab.analysis.spectrum.describe import describe
-from aeflab.analysis.spectrum.finding.candidates import Level, build_levels, find_candidates
+from aeflab.analysis.spectrum.finding.candidates import find_candidates
 from aeflab.analysis.spectrum.finding.combs import Comb, find_combs
+from aeflab.analysis.spectrum.finding.decimation import DecimatedTrace, decimate
 from aeflab.analysis.spectrum.finding.glitches import find_glitches
 from aeflab.analysis.spectrum.finding.ripple import find_ripple
 from aeflab.analysis.spectrum.fitting.neighbours import confirm
-from aeflab.analysis.spectrum.fitting.window import CENTRE, LineFit
+from aeflab.analysis.spectrum.fitting.window import WindowFit
 from aeflab.analysis.spectrum.results import Kind, SpectrumFit
 from aeflab.analysis.spectrum.shape import Ripple
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
 
 MIN_POINTS = 8
-_MARGIN_NM = 20.0  # Lines this far outside a window still help to tell a comb from ripple.
+_MARGIN_NM = 20.0  # Resonances this far outside a window still help to tell a comb from ripple.
 _SIGNS: dict[Kind, int] = {"dips": -1, "peaks": 1}
 
 
@@ -36,7 +38,7 @@ def fit_spectrum(
 
     Samples may come in any order, and those that are not finite are left out. With ``window_nm``, only resonances
     between its two wavelengths are reported. A trace with no ring in it gives no resonances, and a note of why.
-    ``nominal_fsr_nm`` gives a lone line its periodic shape where the sweep is too short to show the FSR.
+    ``nominal_fsr_nm`` gives a lone resonance its periodic shape where the sweep is too short to show the FSR.
     """
     if kind not in ("auto", *_SIGNS):
         raise InputError(f"kind is 'auto', 'dips' or 'peaks', not {kind!r}.")
@@ -47,21 +49,21 @@ def fit_spectrum(
     near = slice(*x.searchsorted((low - _MARGIN_NM, high + _MARGIN_NM)))
     unit = float(max(y[near].max(), -y[near].min())) or 1.0
     x, y = x[near], y[near] / unit
-    levels = build_levels(x, y)
-    if (glitches := find_glitches(levels[0])).size:
+    copies = decimate(x, y)
+    if (glitches := find_glitches(copies[0])).size:
         notes.append(f"Left out {glitches.size} samples in dropouts or spikes, the first at {x[glitches[0]]:.4f} nm.")
         x, y = np.delete(x, glitches), np.delete(y, glitches)
-        levels = build_levels(x, y)
-    found, fits, fringes = _search(levels, kind, (low, high), nominal_fsr_nm or math.inf)
-    if kind != "peaks" and (smoothed := _under_ripple(levels, fits, (low, high), nominal_fsr_nm or math.inf)):
+        copies = decimate(x, y)
+    found, fits, fringes = _search(copies, kind, (low, high), nominal_fsr_nm or math.inf)
+    if kind != "peaks" and (smoothed := _under_ripple(copies, fits, (low, high), nominal_fsr_nm or math.inf)):
         found, (fits, ripple) = "dips", smoothed
         y = y / ripple(x)
         notes.append(f"Allowed for a ripple of +-{ripple.swing:.0%} with a period of {ripple.period_nm:.3g} nm.")
     inside = [k for k, fit in enumerate(fits) if low <= fit.shape.centre_nm <= high]
     if not inside:
-        return SpectrumFit((), None, None, "none", (*notes, _why_none(levels[0], kind, fringes, len(fits))))
+        return SpectrumFit((), None, None, "none", (*notes, _why_none(copies[0], kind, fringes, len(fits))))
     shapes = [fit.shape for fit in fits]
-    combs = find_combs(shapes, [fit.clarity for fit in fits], (float(x[0]), float(x[-1])))
+    combs = find_combs(shapes, [fit.snr for fit in fits], (float(x[0]), float(x[-1])))
     combs = _ranked(combs, fits, set(inside))
     families = {
         k: (number, comb.spacing_nm(shapes, place))
@@ -121,61 +123,61 @@ def _window(x: FloatArray, window_nm: Sequence[float] | None) -> tuple[float, fl
 
 
 def _search(
-    levels: list[Level], kind: str, window_nm: tuple[float, float], period_nm: float
-) -> tuple[Kind, list[LineFit], int]:
+    copies: list[DecimatedTrace], kind: str, window_nm: tuple[float, float], period_nm: float
+) -> tuple[Kind, list[WindowFit], int]:
     """Dips or peaks, whichever stand out more."""
     low, high = window_nm
-    searches = {name: find_candidates(levels, sign) for name, sign in _SIGNS.items() if kind in ("auto", name)}
+    searches = {name: find_candidates(copies, sign) for name, sign in _SIGNS.items() if kind in ("auto", name)}
     clear = {
         name: sum(found.is_clear and low <= found.shape.centre_nm <= high for found in candidates)
         for name, (candidates, _) in searches.items()
     }
-    best: tuple[Kind, list[LineFit]] = ("none", [])
+    best: tuple[Kind, list[WindowFit]] = ("none", [])
     best_score = (0.0, 0.0)
     for name in sorted(searches, key=lambda name: -clear[name]):
         if 4 * clear[name] + 8 < sum(low <= fit.shape.centre_nm <= high for fit in best[1]):
-            break  # These cannot win, and are the shoulders of the lines already found.
-        fits = confirm(levels[0].wavelength_nm, levels[0].power, searches[name][0], period_nm)
-        merits = [(low <= fit.shape.centre_nm <= high, math.log(min(fit.clarity, 1e4))) for fit in fits]
+            break  # These cannot win, and are the shoulders of the resonances already found.
+        fits = confirm(copies[0].wavelength_nm, copies[0].power, searches[name][0], period_nm)
+        merits = [(low <= fit.shape.centre_nm <= high, math.log(min(fit.snr, 1e4))) for fit in fits]
         score = (sum(merit for inside, merit in merits if inside), sum(merit for _, merit in merits))
         if score > best_score:
             best, best_score = (name, fits), score
     return *best, max(fringes for _, fringes in searches.values())
 
 
-def _is_bent(fit: LineFit) -> bool:
+def _is_bent(fit: WindowFit) -> bool:
     """Whether ripple may have moved the width by more than a few percent. A slow one shows only as a slope."""
-    return fit.is_rippled and (fit.clarity < 30.0 or abs(fit.shape.tilt_per_nm) * fit.shape.width_nm > 0.015)
+    return fit.is_rippled and (fit.snr < 30.0 or abs(fit.shape.tilt_per_nm) * fit.shape.width_nm > 0.015)
 
 
 def _under_ripple(
-    levels: list[Level], fits: list[LineFit], window_nm: tuple[float, float], period_nm: float
-) -> tuple[list[LineFit], Ripple] | None:
+    copies: list[DecimatedTrace], fits: list[WindowFit], window_nm: tuple[float, float], period_nm: float
+) -> tuple[list[WindowFit], Ripple] | None:
     """The dips of the trace with its ripple divided out, if that ripple hid or bent them."""
     if 4 * sum(map(_is_bent, fits)) < len(fits):
         return None
-    x, y = levels[0].wavelength_nm, levels[0].power
-    dips: list[LineFit] = []
+    x, y = copies[0].wavelength_nm, copies[0].power
+    dips: list[WindowFit] = []
     for _ in range(3):  # Each time, less of the dips' wings is taken for ripple.
-        ripple = find_ripple(levels, [fit.shape for fit in dips])
+        ripple = find_ripple(copies, [fit.shape for fit in dips])
         # The comb of a ring of low finesse looks like ripple.
         if ripple is None or any(abs(fit.shape.period_nm / ripple.period_nm - 1.0) < 0.15 for fit in fits):
             return None
-        dips = _search(build_levels(x, y / ripple(x)), "dips", window_nm, period_nm)[1]
+        dips = _search(decimate(x, y / ripple(x)), "dips", window_nm, period_nm)[1]
         # Shallower dips may be only what is left of the ripple.
-        dips = [fit for fit in dips if -fit.shape.amplitude > 0.8 * ripple.swing * fit.shape.level > 0.0]
+        dips = [fit for fit in dips if -fit.shape.amplitude > 0.8 * ripple.swing * fit.shape.background > 0.0]
         if not dips:
             return None
-    before, after = (sum(math.log(min(fit.clarity, 1e4)) for fit in group) for group in (fits, dips))
+    before, after = (sum(math.log(min(fit.snr, 1e4)) for fit in group) for group in (fits, dips))
     if ripple is None or after <= 1.1 * before:
         return None
     return [fit.under(ripple) for fit in dips], ripple
 
 
-def _why_none(level: Level, kind: str, fringes: int, elsewhere: int) -> str:
+def _why_none(trace: DecimatedTrace, kind: str, fringes: int, elsewhere: int) -> str:
     if elsewhere:
         return f"No resonance lies in the window, though the sweep has {elsewhere} outside it."
-    if float(np.mean(level.power)) < 3.0 * float(np.median(level.noise)) and fringes < 3:
+    if float(np.mean(trace.power)) < 3.0 * float(np.median(trace.noise)) and fringes < 3:
         return "No resonance: the trace is noise, with little or no light in it. Check the column and the coupling."
     if kind != "auto":
         return f"No resonance: no {kind} stand out from the noise and the ripple."
@@ -187,8 +189,8 @@ def _why_none(level: Level, kind: str, fringes: int, elsewhere: int) -> str:
     return "No resonance: no narrow line stands out from the envelope and the noise with the shape of a ring's."
 
 
-def _ranked(combs: list[Comb], fits: list[LineFit], inside: set[int]) -> list[Comb]:
-    """The combs that reach into the window. Of those with about the most lines, the strongest comes first."""
+def _ranked(combs: list[Comb], fits: list[WindowFit], inside: set[int]) -> list[Comb]:
+    """The combs that reach into the window. Of those with about the most resonances, the strongest comes first."""
     combs = [comb for comb in combs if inside.intersection(comb.members)]
     most = max((len(comb.members) for comb in combs), default=0)
     return sorted(
@@ -200,8 +202,8 @@ def _ranked(combs: list[Comb], fits: list[LineFit], inside: set[int]) -> list[Co
     )
 
 
-def _spacing(comb: Comb, fits: list[LineFit], inside: set[int]) -> tuple[float, float]:
-    """The mean spacing in the window, or around its only line."""
+def _spacing(comb: Comb, fits: list[WindowFit], inside: set[int]) -> tuple[float, float]:
+    """The mean spacing in the window, or around its only resonance."""
     places = [place for place, k in enumerate(comb.members) if k in inside]
     low, high = places[0], places[-1]
     if low == high:

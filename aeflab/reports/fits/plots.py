@@ -12,7 +12,7 @@ from aeflab.analysis.saved_sweeps import FileFit
 from aeflab.analysis.spectrum import CascadeFit, Resonance, RingFit, SpectrumFit
 from aeflab.analysis.spectrum.search import tidy
 from aeflab.arrays import FloatArray
-from aeflab.reports.figures import COLOURS, new_figure, png_bytes
+from aeflab.reports.figures import COLOURS, new_figure
 from aeflab.reports.fits.tables import cascade_table, coupling_table, headline, resonance_table
 from aeflab.reports.page import Page
 
@@ -135,14 +135,14 @@ def add_fit(
     """Add a trace, the table of its resonances, and each fit over its data with its residuals."""
     page.paragraph(headline(fit, ring))
     figure = spectrum_figure(wavelength_nm, power, fit, in_watts=in_watts, window_nm=window_nm)
-    page.image(png_bytes(figure), "The trace, with each fit over it." if fit.resonances else "The trace.")
+    page.figure(figure, "The trace, with each fit over it." if fit.resonances else "The trace.")
     if not fit.resonances:
         return
     page.table(*resonance_table(fit))
     lines = fit.resonances[:MAX_PLOTTED_LINES]
     for start in range(0, len(lines), _LINES_PER_FIGURE):
         figure = lines_figure(wavelength_nm, power, lines[start : start + _LINES_PER_FIGURE])
-        page.image(png_bytes(figure), "Each fit over its samples. Residuals are in percent of the highest power.")
+        page.figure(figure, "Each fit over its samples. Residuals are in percent of the highest power.")
     if len(lines) < len(fit.resonances):
         page.paragraph(f"Only the first {len(lines)} lines are drawn one by one. Give a window to see the others.")
     if ring and any(line.solutions for line in ring.lines):
@@ -153,7 +153,7 @@ def add_cascade(page: Page, cascade: CascadeFit) -> None:
     page.table(*cascade_table(cascade))
     if cascade.transfer.size:
         caption = "The peak's flank read as a transfer curve. The dashed lines bound the error of ideal rings."
-        page.image(png_bytes(transfer_figure(cascade)), caption)
+        page.figure(transfer_figure(cascade), caption)
 
 
 def add_file_fit(page: Page, result: FileFit) -> None:

@@ -1,4 +1,4 @@
-"""Two like lines that lie much closer to each other than to any third are one split line."""
+"""Two like resonances that lie much closer to each other than to any third are one doublet."""
 
 import math
 from collections.abc import Sequence
@@ -7,13 +7,13 @@ from dataclasses import replace
 from aeflab.analysis.spectrum.shape import LineShape
 
 
-def find_doublets(lines: Sequence[LineShape]) -> dict[int, LineShape]:
-    """The split lines among ``lines``, which come by rising wavelength, by the index of their first part."""
+def find_doublets(shapes: Sequence[LineShape]) -> dict[int, LineShape]:
+    """The doublets among ``lines``, which come by rising wavelength, by the index of their first part."""
     doublets: dict[int, LineShape] = {}
-    for k in range(len(lines) - 1):
-        others = [*lines[max(k - 3, 0) : k], *lines[k + 2 : k + 5]]
-        if k - 1 not in doublets and _is_doublet(lines[k], lines[k + 1], others):
-            doublets[k] = _joined(lines[k], lines[k + 1])
+    for k in range(len(shapes) - 1):
+        others = [*shapes[max(k - 3, 0) : k], *shapes[k + 2 : k + 5]]
+        if k - 1 not in doublets and _is_doublet(shapes[k], shapes[k + 1], others):
+            doublets[k] = _joined(shapes[k], shapes[k + 1])
     return doublets
 
 
@@ -28,7 +28,7 @@ def _is_doublet(a: LineShape, b: LineShape, others: list[LineShape]) -> bool:
     least_area, least_height = 0.2 * min(a.area, b.area), 0.3 * min(abs(a.amplitude), abs(b.amplitude))
     like = [other.centre_nm for other in others if other.area > least_area and abs(other.amplitude) > least_height]
     gap = min((max(a.centre_nm - centre, centre - b.centre_nm) for centre in like), default=math.inf)
-    # Backscatter splits a line by a few gigahertz, rarely by more than 20.
+    # Backscatter splits a resonance by a few gigahertz, rarely by more than 20.
     backscatter = apart < 1e-4 * a.centre_nm and apart < 40.0 * width
     if apart < 2.5 * width:
         return apart < 0.3 * gap

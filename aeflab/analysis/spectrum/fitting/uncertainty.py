@@ -1,61 +1,14 @@
-"""A small Levenberg-Marquardt solver, and covariances that allow for the noise of a power meter.
-
-A sweep has hundreds of fits with five to seven parameters, where the overhead of a general solver is most of the time.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""Covariances that allow for the noise of a power meter, and for ripple in the residuals."""
 
 import numpy as np
 
 from aeflab.arrays import FloatArray
-
-Model = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+from aeflab.least_squares import Solution
 
 _AS_LIKELY = 1.0  # One standard deviation, as a deviance.
-_MAX_STEPS, _PATIENCE, _CHOOSING_POINTS = 40, 8, 300
+_CHOOSING_POINTS = 300  # Enough to choose among the shares below.
 # The share of the variance, at the brightest sample, that does not scale with the power.
 _FLOOR_SHARES = np.array([1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3])
-
-
-@dataclass(frozen=True)
-class Solution:
-    parameters: FloatArray
-    residuals: FloatArray
-    jacobian: FloatArray  # One row for each parameter.
-    cost: float
-
-
-def solve(model: Model, data: FloatArray, start: FloatArray) -> Solution:
-    """Minimise the squared residuals of ``model``, which returns its values and their Jacobian."""
-
-    def at(parameters: FloatArray) -> Solution:
-        values, jacobian = model(parameters)
-        residuals = data - values
-        return Solution(parameters, residuals, jacobian, float(residuals @ residuals))
-
-    with np.errstate(all="ignore"):
-        best, damping = at(start), 1e-5
-        for number in range(_MAX_STEPS):
-            normal, gradient = best.jacobian @ best.jacobian.T, best.jacobian @ best.residuals
-            normal.flat[:: start.size + 1] = normal.diagonal() * (1.0 + damping) + 1e-14
-            try:
-                step = np.linalg.solve(normal, gradient)
-            except np.linalg.LinAlgError:
-                break
-            # Stop once the step is a thirtieth of a standard error.
-            if step @ gradient < 1e-3 * best.cost / data.size + 1e-22:
-                break
-            trial = at(best.parameters + step)
-            if trial.cost < best.cost:
-                # A form that does not suit the data crawls along a valley, and gains nothing that matters.
-                crawling = number >= _PATIENCE and best.cost - trial.cost < 1e-3 * best.cost
-                best, damping = trial, damping * 0.1
-                if crawling:
-                    break
-            else:
-                damping = max(damping * 10.0, 1e-2)
-    return best
 
 
 def correlation_length(residuals: FloatArray) -> float:
@@ -78,7 +31,7 @@ def reweigh(solution: Solution, fitted: FloatArray) -> tuple[FloatArray, FloatAr
     fit is weighted by it. Where the residuals are not noise but ripple, the fit stays unweighted, and its covariance
     grows with the length over which they are correlated.
     """
-    jacobian, residuals = solution.jacobian, solution.residuals
+    jacobian, residuals = solution.jacobian, -solution.residuals
     size, count = jacobian.shape
     brightness = fitted**2 / max(float(np.max(fitted**2)), 1e-300)
     variances = _FLOOR_SHARES[:, None] + (1.0 - _FLOOR_SHARES[:, None]) * brightness

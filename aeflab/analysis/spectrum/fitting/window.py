@@ -1,4 +1,4 @@
-"""Least squares on one line: the choice of its form, and the uncertainty of its parameters."""
+"""Least squares on one resonance: the choice of its form, and the uncertainty of its parameters."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,22 +7,24 @@ from itertools import compress
 import numpy as np
 from scipy.special import stdtrit
 
-from aeflab.analysis.spectrum.fitting.uncertainty import Solution, correlation_length, reweigh, solve
-from aeflab.analysis.spectrum.shape import Form, LineShape, Ripple, Surroundings, half_widths, profile
+from aeflab.analysis.resonance.model import CENTRE, EXTRA, HEIGHT, LOG_WIDTH, Form, ResonanceModel, profile, width_of
+from aeflab.analysis.spectrum.fitting.uncertainty import correlation_length, reweigh
+from aeflab.analysis.spectrum.shape import LineShape, Ripple, Surroundings, half_widths
 from aeflab.arrays import FloatArray
+from aeflab.least_squares import Solution, solve
 
-CENTRE, LOG_WIDTH, LEVEL, AMPLITUDE, TILT, EXTRA = range(6)
-_REACH = 5.0  # Linewidths on either side.
-_MIN_SIDE_POINTS = 7
-_SLIGHT_MISFIT, _GROSS_MISFIT, _GOOD_SCATTER = 0.008, 0.05, 0.08  # Of the height.
+WINDOW_WIDTHS = 5.0  # Linewidths on either side, where a Lorentzian has fallen to 1%.
+MIN_SIDE_POINTS = 7  # Twice this leaves degrees of freedom beside the seven parameters of a doublet.
+_FEW_SAMPLES = 80  # With fewer, a pattern in the residuals cannot be told from chance.
+# The rest were tuned on the measured sweeps and the made-up spectra of the tests.
+_SLIGHT_MISFIT, _GROSS_MISFIT, _GOOD_SCATTER = 0.008, 0.05, 0.08  # The rms residual over the height.
 _OTHER_FORMS: tuple[Form, ...] = ("skewed", "cascade", "split")
-_LIKELY_SKEW, _LIKELY_BLUNTING = 0.15, 0.15
+_LIKELY_SKEW, _LIKELY_BLUNTING = 0.15, 0.15  # Ripple alone gives less.
 _HIDDEN_RIPPLE = 0.04  # The share of its swing that stays in a width, as found on made-up sweeps.
-_STEP = 1e-6
 
 
 @dataclass(frozen=True)
-class LineFit:
+class WindowFit:
     shape: LineShape
     surroundings: Surroundings
     window: slice
@@ -33,15 +35,15 @@ class LineFit:
     samples_per_width: float
 
     @property
-    def clarity(self) -> float:
-        return abs(self.shape.amplitude) * self.shape.height() / self.scatter
+    def snr(self) -> float:
+        return abs(self.shape.amplitude) * self.shape.peak_profile() / self.scatter
 
     @property
     def is_poor(self) -> bool:
-        return self.misfit > _GROSS_MISFIT * abs(self.shape.amplitude) * self.shape.height()
+        return self.misfit > _GROSS_MISFIT * abs(self.shape.amplitude) * self.shape.peak_profile()
 
-    def under(self, ripple: Ripple) -> "LineFit":
-        """This fit, made with ``ripple`` divided out. The line hides the ripple, which adds to its doubt."""
+    def under(self, ripple: Ripple) -> "WindowFit":
+        """This fit, made with ``ripple`` divided out. The resonance hides the ripple, which adds to its doubt."""
         doubts = np.zeros(len(self.covariance))
         doubts[[CENTRE, LOG_WIDTH]] = _HIDDEN_RIPPLE * ripple.swing * np.array([0.25 * self.shape.width_nm, 1.0])
         surroundings = replace(self.surroundings, ripple=ripple)
@@ -54,7 +56,7 @@ class LineFit:
 
 
 class _Window:
-    """The samples around a line, in units of its first guess so that every parameter is of order one."""
+    """The samples around a resonance, in units of its first guess so that every parameter is of order one."""
 
     def __init__(self, x: FloatArray, y: FloatArray, guess: LineShape, surroundings: Surroundings) -> None:
         self.guess = guess
@@ -67,63 +69,42 @@ class _Window:
 
     def start(self) -> FloatArray:
         guess = self.guess
-        scaled = (guess.level / self.unit, guess.amplitude / self.unit, guess.tilt_per_nm * guess.width_nm)
+        scaled = (guess.background / self.unit, guess.amplitude / self.unit, guess.tilt_per_nm * guess.width_nm)
         return np.array([0.0, 0.0, *scaled, *guess.extras])
 
     def solve(self, form: Form, start: FloatArray) -> Solution:
-        return solve(lambda parameters: self._model(form, parameters), self.y, start)
+        model = ResonanceModel(self.t, form, self.period, gain=self.factor)
 
-    def _model(self, form: Form, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
-        centre, log_width, level, amplitude, tilt, *rest = parameters.tolist()
-        width, offset, extras = math.exp(min(max(log_width, -8.0), 8.0)), self.t - centre, tuple(rest)
-        u = half_widths(offset, width, self.period)
-        line = profile(u, form, extras)
-        slope = -2.0 * u * line * line if form == "plain" else (profile(u + _STEP, form, extras) - line) / _STEP
-        gain = (1.0 + tilt * offset) * self.factor
-        flat = level + amplitude * line
-        slope *= amplitude * gain
-        if math.isinf(self.period):
-            by_centre, by_width = 2.0 / width, 1.0
-        else:
-            half = 0.5 * math.pi * min(width / self.period, 0.999)
-            by_width = half / math.tan(half)
-            by_centre = np.cos(offset * (math.pi / self.period)) * (math.pi / self.period / math.sin(half))
-        jacobian = np.empty((parameters.size, u.size))
-        jacobian[TILT] = flat * self.factor
-        jacobian[CENTRE] = -slope * by_centre - tilt * jacobian[TILT]
-        jacobian[TILT] *= offset
-        jacobian[LOG_WIDTH] = slope * u * -by_width
-        jacobian[LEVEL] = gain
-        jacobian[AMPLITUDE] = gain * line
-        for k in range(len(extras)):
-            moved = tuple(value + _STEP * (j == k) for j, value in enumerate(extras))
-            jacobian[EXTRA + k] = (profile(u, form, moved) - line) * gain * (amplitude / _STEP)
-        return gain * flat, jacobian
+        def residuals(parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+            values, jacobian = model(parameters)
+            return values - self.y, jacobian
+
+        return solve(residuals, start)
 
     def shape(self, form: Form, parameters: FloatArray) -> LineShape:
-        centre, log_width, level, amplitude, tilt, *extras = parameters.tolist()
+        centre, log_width, background, amplitude, tilt, *extras = parameters.tolist()
         guess = self.guess
         stretch = 1.0 / max(1.0 - centre * guess.width_nm / guess.centre_nm, 0.5)
-        width_nm = math.exp(min(max(log_width, -8.0), 8.0)) * guess.width_nm * stretch**2
-        scaled = (level * self.unit, amplitude * self.unit, tilt / guess.width_nm)
+        width_nm = width_of(log_width) * guess.width_nm * stretch**2
+        scaled = (background * self.unit, amplitude * self.unit, tilt / guess.width_nm)
         return LineShape(guess.centre_nm * stretch, width_nm, *scaled, guess.period_nm, form, tuple(extras))
 
     def core(self, form: Form, parameters: FloatArray) -> slice:
-        reach = 1.5 * self.shape(form, parameters).extent_nm / self.guess.width_nm
-        low, high = np.searchsorted(self.t, (parameters[CENTRE] - reach, parameters[CENTRE] + reach))
+        radius = 1.5 * self.shape(form, parameters).extent_nm / self.guess.width_nm
+        low, high = np.searchsorted(self.t, (parameters[CENTRE] - radius, parameters[CENTRE] + radius))
         return slice(low, high)
 
 
 def _span(x: FloatArray, shape: LineShape) -> slice:
-    reach = min(_REACH * shape.width_nm + 0.5 * shape.splitting_nm, 0.5 * shape.period_nm)
-    low, middle, high = x.searchsorted((shape.centre_nm - reach, shape.centre_nm, shape.centre_nm + reach)).tolist()
-    return slice(max(min(low, middle - _MIN_SIDE_POINTS), 0), min(max(high, middle + _MIN_SIDE_POINTS), x.size))
+    radius = min(WINDOW_WIDTHS * shape.width_nm + 0.5 * shape.splitting_nm, 0.5 * shape.period_nm)
+    low, middle, high = x.searchsorted((shape.centre_nm - radius, shape.centre_nm, shape.centre_nm + radius)).tolist()
+    return slice(max(min(low, middle - MIN_SIDE_POINTS), 0), min(max(high, middle + MIN_SIDE_POINTS), x.size))
 
 
-def fit_line(
+def fit_window(
     x: FloatArray, y: FloatArray, guess: LineShape, surroundings: Surroundings, *, other_forms: bool = True
-) -> LineFit | None:
-    """The line near ``guess``, or None if the fit runs away from it."""
+) -> WindowFit | None:
+    """The resonance near ``guess``, or None if the fit runs away from it."""
     first, best = guess, None
     for _ in range(3):
         window = _Window(x, y, guess, surroundings)
@@ -132,17 +113,17 @@ def fit_line(
         form, solution = _best_form(window) if other_forms else (guess.form, window.solve(guess.form, window.start()))
         shape = window.shape(form, solution.parameters)
         if first.form == "split" and (abs(shape.extras[0]) < 0.3 or abs(shape.extras[1]) > 0.8):
-            return fit_line(x, y, _stronger_part(first), surroundings, other_forms=other_forms)
+            return fit_window(x, y, _stronger_part(first), surroundings, other_forms=other_forms)
         if not _stayed(shape, first):
             break
         best = (window, form, solution)
-        # A line that seems broader on a poor fit has taken in some ripple, and a wider window would take in more.
+        # A resonance that seems broader on a poor fit has taken in some ripple, and a wider window would take in more.
         widest = 1.33 if solution.cost < _GOOD_SCATTER**2 * window.t.size else math.inf
         if 0.75 < shape.width_nm / guess.width_nm < widest:
             break
         guess = shape  # The window was cut for the wrong width.
     if best is None and first.form == "split":
-        return fit_line(x, y, _stronger_part(first), surroundings, other_forms=other_forms)
+        return fit_window(x, y, _stronger_part(first), surroundings, other_forms=other_forms)
     return _finish(*best, surroundings) if best else None
 
 
@@ -179,7 +160,7 @@ def _best_form(window: _Window) -> tuple[Form, Solution]:
     simple = window.solve(form, window.start())
     residuals = simple.residuals
     # Few samples hide a pattern in the residuals, so there the other forms are always tried.
-    patterned = residuals.size < 80 or correlation_length(residuals) > 1.0
+    patterned = residuals.size < _FEW_SAMPLES or correlation_length(residuals) > 1.0
     if form != "plain" or not patterned or residuals.size < 12 or simple.cost < 1e-9 * residuals.size:
         return form, simple
     core = window.core(form, simple.parameters)
@@ -198,34 +179,33 @@ def _best_form(window: _Window) -> tuple[Form, Solution]:
         # Two parts can mimic almost anything, so they must do clearly better than the other forms.
         better = trial.cost < best[1].cost * (0.7 if other == "split" and best[0] != "plain" else 1.0)
         shape = window.shape(other, trial.parameters)
-        exact = length == 1.0 and trial.cost < 0.1 * simple.cost if residuals.size < 80 else length == 1.0
+        exact = length == 1.0 and (residuals.size >= _FEW_SAMPLES or bool(trial.cost < 0.1 * simple.cost))
         if significant and better and _stayed(shape, window.guess) and _is_credible(shape, exact):
             best = (other, trial)
     return best
 
 
 def _hopeful_forms(window: _Window, plain: Solution, core: slice) -> tuple[Form, ...]:
-    """A linear test of which other forms could win, which spares most lines the trial fits."""
+    """A linear test of which other forms could win, which spares most resonances the trial fits."""
     residuals, count = plain.residuals, max(plain.residuals[core].size, 1)
     if residuals[core] @ residuals[core] > count * _GROSS_MISFIT**2:
         return _OTHER_FORMS
-    u = half_widths(
-        window.t - plain.parameters[CENTRE], math.exp(min(max(plain.parameters[LOG_WIDTH], -8), 8)), window.period
-    )
-    line = profile(u, "plain", ())
-    basis = np.vstack([plain.jacobian, u * line, line**3])
+    u = half_widths(window.t - plain.parameters[CENTRE], width_of(plain.parameters[LOG_WIDTH]), window.period)
+    lorentzian = profile(u)
+    basis = np.vstack([plain.jacobian, u * lorentzian, lorentzian**3])
     normal = basis @ basis.T
     weights = np.linalg.lstsq(normal, basis @ residuals)[0]
     left = residuals - weights @ basis
     rest, length = float(left @ left), correlation_length(left)
-    gain = plain.cost - rest
+    gain = float(plain.cost) - rest
     if gain < 12.0 * length * rest / residuals.size:
         return ()
     if length == 1.0 or gain > 9.0 * rest:
         return _OTHER_FORMS
     # On ripple only a large effect is believed, and a small one is slow to fit.
-    skew, sharpening = weights[-2:] * math.copysign(1.0, window.guess.amplitude)
-    hopes = (abs(skew) > _LIKELY_SKEW, sharpening < -_LIKELY_BLUNTING, sharpening < -_LIKELY_BLUNTING)
+    skew, sharpening = -weights[-2:] * math.copysign(1.0, window.guess.amplitude)
+    is_blunt = sharpening < -_LIKELY_BLUNTING
+    hopes = (abs(skew) > _LIKELY_SKEW, is_blunt, is_blunt)
     return tuple(compress(_OTHER_FORMS, hopes)) if gain > count * _SLIGHT_MISFIT**2 else ()
 
 
@@ -237,12 +217,12 @@ def _other_starts(window: _Window, plain: FloatArray) -> list[tuple[Form, FloatA
         starts.append(("cascade", np.append(plain, 0.7)))
     split = np.append(plain, (1.1, 0.0))
     split[LOG_WIDTH] += math.log(0.55)
-    split[AMPLITUDE] *= 0.8
+    split[HEIGHT] *= 0.8
     return [*starts, ("split", split)]
 
 
 def _is_credible(shape: LineShape, exact: bool) -> bool:
-    """Ripple and a laser's uneven steps bend a line a little, so a slight effect counts only if the fit is exact."""
+    """Ripple and a laser's uneven steps bend a resonance a little, so a slight effect needs an exact fit."""
     size = abs(shape.extras[0])
     if shape.form == "split":
         apart = size > (0.4 if exact else 0.85) and shape.splitting_nm < 0.15 * shape.period_nm
@@ -252,10 +232,10 @@ def _is_credible(shape: LineShape, exact: bool) -> bool:
     return size < 0.7
 
 
-def _finish(window: _Window, form: Form, solution: Solution, surroundings: Surroundings) -> LineFit:
+def _finish(window: _Window, form: Form, solution: Solution, surroundings: Surroundings) -> WindowFit:
     residuals, guess = solution.residuals, window.guess
     core = window.core(form, solution.parameters)
-    parameters, covariance, freedom = reweigh(solution, window.y - residuals)
+    parameters, covariance, freedom = reweigh(solution, window.y + residuals)
     units = np.ones(parameters.size)
     units[:EXTRA] = (guess.width_nm, 1.0, window.unit, window.unit, 1.0 / guess.width_nm)
     units *= stdtrit(freedom, 0.975)
@@ -264,7 +244,7 @@ def _finish(window: _Window, form: Form, solution: Solution, surroundings: Surro
     pattern = float(inside[1:] @ inside[:-1]) / inside.size  # White noise adds nothing to this product.
     near = window.t[max(core.start - 1, 0) : core.stop + 1]
     step = (near[-1] - near[0]) / max(near.size - 1, 1) * guess.width_nm
-    return LineFit(
+    return WindowFit(
         shape=shape,
         surroundings=surroundings,
         window=window.span,

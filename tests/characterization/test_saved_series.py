@@ -178,4 +178,4 @@ def test_the_command_gives_slopes_and_a_page_though_one_file_is_bad(cli, tmp_pat
     assert "bias_9V.csv: the file is empty" in outcome.err
     assert outcome.json["tuning_pm_per_v"] == pytest.approx(9, rel=5e-3)
     assert outcome.json["curvature_per_v"] == pytest.approx(0.02, rel=0.1)
-    assert "data:image/png" in Path(outcome.json["report"]).read_text(encoding="utf-8")
+    assert "data:image/svg+xml" in Path(outcome.json["report"]).read_text(encoding="utf-8")

@@ -75,7 +75,7 @@ def test_a_files_name_stays_text_in_the_table_and_on_the_page(cli):
     assert "'=a&b" in Path("t.csv").read_text(encoding="utf-8-sig")
     page = Path("out/fit.html").read_text(encoding="utf-8")
     assert "=a&amp;b" in page
-    assert page.count("data:image/png") == 3
+    assert page.count("data:image/svg+xml") == 3
 
 
 def test_a_trace_with_no_ring_is_a_result_and_can_be_plotted(cli):

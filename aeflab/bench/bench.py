@@ -2,6 +2,8 @@
 
 import atexit
 import logging
+import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,11 +20,15 @@ from aeflab.bench.rack import Rack
 from aeflab.bench.recording import DepartedError, Recorder
 from aeflab.bench.registry import find_backend
 from aeflab.bench.safety import safe_state, signals
-from aeflab.bench.safety.locks import owning
+from aeflab.bench.safety.locks import RunLock, owning
+from aeflab.bench.safety.watchdog import Watchdog
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, InstrumentError, UnsafeError
 
 log = logging.getLogger(__name__)
+
+_open_benches: set["Bench"] = set()
+_inherited_benches: set["Bench"] = set()
 
 
 @dataclass(frozen=True)
@@ -33,40 +39,113 @@ class _FailedAttempt:
 
 
 class Bench(MeasuringBench):
-    """Made by ``open_bench``. Limits and ramps are enforced here, and closing it leaves it safe."""
+    """An open bench, made by ``open_bench``: the one way from a procedure, a script or the GUI to the instruments.
+
+    Limits and ramps are enforced here. Closing it, leaving its ``with``, a signal, or the program's end leaves it safe.
+
+    Attributes
+    ----------
+    light
+        The light that enters the chip: ``tune(nm)``, ``set_power_dbm(dbm)``, ``on()`` and ``off()``.
+    electrodes, heaters
+        One voltage for each ring: ``set(volts)`` and ``read_back_v()``.
+    stage
+        The chip's temperature: ``settle(celsius)`` and ``temperature_c()``.
+    clock
+        Bench time, in seconds: ``now()``.
+    config, chip
+        The values of the bench file, and of its ``chip`` section.
+    backend
+        What lies under the drivers: VISA, the simulator or a recording.
+    """
 
     def __init__(self, rack: Rack, resources: ExitStack, recorder: Recorder | None = None) -> None:
         super().__init__(rack)
+        self.run_lock = RunLock()
         self._resources: ExitStack | None = resources
         self._recorder = recorder
         self._closing = threading.RLock()
-        self._holding = False
+        self._holding = self._making_safe = False
         self._failed: _FailedAttempt | None = None
+        self._watchdog = Watchdog(self.request_stop, self._make_safe_for_owner)
+        _open_benches.add(self)
+        resources.callback(_open_benches.discard, self)
+        atexit.register(self.close)
+        resources.callback(atexit.unregister, self.close)
+        resources.enter_context(self._watchdog.watching(real_time=self.clock.follows_wall))
 
     def request_stop(self, reason: str = "stop requested") -> None:
-        """From any thread: whatever uses the bench gets ``AbortedError``, now and until ``clear_stop``."""
+        """Stop whatever uses the bench: it gets ``AbortedError``, at once and until ``clear_stop``.
+
+        Any thread may call this. During a run the bench is also made safe, even if the procedure does not react.
+
+        Parameters
+        ----------
+        reason
+            For the error's message and the run's summary.
+        """
         self.clock.stop_reason = self.clock.stop_reason or reason
+        if self.run_lock.job is not None:
+            self._watchdog.alarm()
 
     def clear_stop(self) -> None:
-        self.clock.stop_reason = None
+        """Let the bench work again after ``request_stop`` or a signal."""
+        self._watchdog.at_ease()
+        self.clock.stop_reason, self.clock.stop_was_raised = None, False
         signals.rearm()
 
     def make_safe(self) -> None:
-        """Light off, and electrodes and heaters ramped to 0 V. If another thread is at work, ``request_stop`` first."""
+        """Turn the light off and ramp the voltages to 0 V. If another thread is at work, ``request_stop`` first.
+
+        Raises
+        ------
+        UnsafeError
+            Naming each instrument that could not be made safe. All the others were.
+        """
         self._holding = False
         if self.backend.spent or self.rack.closed:
             return
         self._failed = failure = None
+        with signals.signals_deferred():
+            self._making_safe = True
+            try:
+                safe_state.make_safe(self.rack, self.banks)
+            except UnsafeError as error:
+                failure = error
+                raise
+            finally:
+                self._watchdog.at_ease()
+                self._making_safe = False
+                self.light.forget()
+                self.stage.stop_any_runaway()
+                if failure is not None:
+                    self._failed = _FailedAttempt(failure, self.rack.calls, self.clock.now())
+
+    def _make_safe_for_owner(self) -> None:
+        """From the watchdog's thread, when the bench's owner is late, or is held up by a silent instrument."""
+        self._holding = False
+        # Two threads at once would make a recording that cannot be replayed.
+        if self.backend.spent or self.rack.closed or (self._making_safe and self._recorder is not None):
+            return
         try:
-            safe_state.make_safe(self.rack, [*self.electrodes.banks, *self.heaters.banks])
-        except UnsafeError as error:
-            failure = error
-            raise
-        finally:
-            self.light.forget()
-            self.stage.stop_any_runaway()
-            if failure is not None:
-                self._failed = _FailedAttempt(failure, self.rack.calls, self.clock.now())
+            together = self.clock.follows_wall and self._recorder is None
+            safe_state.make_safe(self.rack, self.banks, together=together, try_again=lambda: not self._making_safe)
+            news = "The bench is safe. The program has not stopped yet."
+        except (UnsafeError, DepartedError) as error:
+            news = str(error)
+        self.light.forget()
+        if not self._making_safe:
+            with suppress(OSError, ValueError):  # the terminal may be gone
+                print(f"aeflab: stopped: {self.clock.stop_reason}. {news}", file=sys.stderr, flush=True)
+
+    @property
+    def inherited(self) -> bool:
+        """Whether this is the copy that a forked child got. The bench itself stays the parent's."""
+        return self in _inherited_benches
+
+    @property
+    def holding(self) -> bool:
+        return self._holding
 
     def hold(self, holding: bool = True) -> None:
         """Leave the outputs as they are when the bench is closed, unless that is for an error or a stop."""
@@ -97,21 +176,29 @@ class Bench(MeasuringBench):
         recorder.close()
 
     def close(self) -> None:
-        """Make the bench safe, unless it is to hold, and let go of it."""
+        """Make the bench safe, unless it is to hold, and let go of it. Closing it again does nothing.
+
+        Raises
+        ------
+        UnsafeError
+            Naming each instrument that could not be made safe. The bench is closed all the same.
+        """
+        if self.inherited:
+            return
         # The lock makes a second caller, such as the program's exit, wait until the first has finished.
         with signals.signals_deferred(), self._closing:
             resources, self._resources = self._resources, None
             if resources is not None:
                 with resources:
-                    # Waiting for a dead instrument all over again would only delay the message that says so.
-                    if (
-                        (last := self._failed)
-                        and last.calls == self.rack.calls
-                        and self.clock.now() - last.time_s < self._check_interval_s
-                    ):
-                        raise last.error
+                    self._raise_if_just_failed()
                     if not (self._holding and self.clock.stop_reason is None):
                         self.make_safe()
+
+    def _raise_if_just_failed(self) -> None:
+        """Waiting for a dead instrument all over again would only delay the message that says so."""
+        last = self._failed
+        if last and last.calls == self.rack.calls and self.clock.now() - last.time_s < self._check_interval_s:
+            raise last.error
 
     def __enter__(self) -> Self:
         return self
@@ -137,8 +224,35 @@ def open_bench(
 ) -> Bench:
     """Connect to a bench file's instruments, or to a virtual bench such as ``sim:high-q,rings=5``. Nothing moves.
 
-    ``backend`` takes the place of the one that the bench file names. ``record`` is a new file for every byte that
-    follows, which ``replay:FILE`` plays back.
+    Parameters
+    ----------
+    source
+        The path of a bench file, a virtual bench, ``replay:FILE``, or what ``load_bench`` returned.
+    backend
+        Takes the place of the backend that the bench file names.
+    record
+        A new file for every byte that follows, which ``replay:FILE`` plays back.
+
+    Returns
+    -------
+    Bench
+        Use it in a ``with``, or call its ``close``.
+
+    Raises
+    ------
+    InputError
+        The bench file is wrong, or names a channel that its instrument lacks.
+    BenchBusyError
+        Another process, or this one, has one of the instruments open.
+    InstrumentError
+        Naming every instrument that did not answer.
+
+    Examples
+    --------
+    >>> with open_bench("sim:high-q,rings=2") as bench:
+    ...     bench.heaters.set([3.0, 4.0])
+    ...     bench.heaters.read_back_v().round(1).tolist()
+    [3.0, 4.0]
     """
     config = source if isinstance(source, BenchConfig) else load_bench(source)
     return connect_bench(config, backend, False if record is None else Path(record))
@@ -159,9 +273,7 @@ def connect_bench(config: BenchConfig, backend: Backend | None, record: Path | b
             if isinstance(record, Path):
                 recorder.keep_in(record)
         _connect(rack)
-        bench = Bench(rack, resources.pop_all(), recorder)
-    _close_on_every_exit(bench)
-    return bench
+        return Bench(rack, resources.pop_all(), recorder)
 
 
 def _connect(rack: Rack) -> None:
@@ -174,9 +286,13 @@ def _connect(rack: Rack) -> None:
     log.info("Connected to %s.", ", ".join(f"{name} ({identity})" for name, identity in rack.identities.items()))
 
 
-def _close_on_every_exit(bench: Bench) -> None:
-    assert bench._resources is not None
-    atexit.register(bench.close)
-    bench._resources.callback(atexit.unregister, bench.close)
-    signals.watch(bench)
-    bench._resources.callback(signals.unwatch, bench)
+def _disown_in_forked_child() -> None:
+    for bench in _open_benches:
+        bench.rack.closed = True
+    # They are kept alive, since a connection that is collected would say farewell to the parent's instrument.
+    _inherited_benches.update(_open_benches)
+    _open_benches.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_in_forked_child)

@@ -77,6 +77,7 @@ class StoppableClock(Clock):
         self.follows_wall = inner.follows_wall
         # A plain attribute, because a signal handler sets it and so must take no lock.
         self.stop_reason: str | None = None
+        self.stop_was_raised = False
         self._thread = threading.local()
 
     def now(self) -> float:
@@ -90,6 +91,7 @@ class StoppableClock(Clock):
 
     def raise_if_stopped(self) -> None:
         if not getattr(self._thread, "shielded", False) and (reason := self.inner.chance_to_stop(self.stop_reason)):
+            self.stop_was_raised = True
             raise AbortedError(f"stopped: {reason}")
 
     @contextmanager

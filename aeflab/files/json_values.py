@@ -137,7 +137,7 @@ def rebuilt(kind: Any, saved: Any) -> Any:
     if issubclass(origin, Enum | Path):
         return origin(saved)
     if origin in (datetime.datetime, datetime.date, datetime.time):
-        return origin.fromisoformat(saved)  # type: ignore[attr-defined]
+        return origin.fromisoformat(saved)
     if origin in (dict, Mapping) and arguments:
         return {int(key) if arguments[0] is int else key: rebuilt(arguments[1], item) for key, item in saved.items()}
     if origin is tuple and arguments and arguments[-1] is not Ellipsis:

@@ -7,6 +7,7 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
@@ -14,6 +15,7 @@ from aeflab.errors import InputError
 
 NPY_START, ZIP_START = b"\x93NUMPY", b"PK\x03\x04"
 _MAX_ARRAYS = 10_000
+_MAX_HEADER_BYTES = 10_000  # the most that NumPy itself will parse
 _DAMAGE = (
     ValueError,
     EOFError,
@@ -64,9 +66,19 @@ def _read_zip(path: Path, max_values: int) -> dict[str, NDArray[Any]]:
     return arrays
 
 
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """The shape and type of a .npy file's array. NumPy would allocate whatever length the header claims to have."""
+    first_version = npy.read_magic(file) == (1, 0)
+    start = file.tell()
+    if (length := int.from_bytes(file.read(2 if first_version else 4), "little")) > _MAX_HEADER_BYTES:
+        raise ValueError(f"its header claims to be {length:,} bytes long")
+    file.seek(start)
+    shape, _, dtype = (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
 def _read_one(file: IO[bytes], path: Path, max_values: int) -> NDArray[Any] | None:
-    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read_header(file)
+    shape, dtype = read_header(file)
     fields = [dtype[name] for name in dtype.names] if dtype.names else [dtype]
     if any(field.kind not in "fiub" for field in fields):
         return None

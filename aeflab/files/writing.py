@@ -1,9 +1,11 @@
 """Writing files so that a crash or a full disk leaves the old content or the new, never a part."""
 
+import contextlib
 import json
 import os
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from aeflab.files.json_values import plain as plain
@@ -11,9 +13,20 @@ from aeflab.files.json_values import plain as plain
 _REPLACE_ATTEMPTS = 20
 
 
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Name ``path`` in an ``OSError``. A failed write names no file, and a draft's name would mean nothing."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is not None:
+            error.filename = str(path)
+        raise
+
+
 def write_atomically(path: Path, content: str | bytes) -> None:
-    data = content.encode("utf-8") if isinstance(content, str) else content
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".writing-") as folder:
+    data = content.encode("utf-8", errors="backslashreplace") if isinstance(content, str) else content
+    with naming(path), tempfile.TemporaryDirectory(dir=path.parent, prefix=".writing-") as folder:
         draft = Path(folder) / path.name
         with draft.open("wb") as file:
             file.write(data)

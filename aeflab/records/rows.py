@@ -9,6 +9,8 @@ import numpy as np
 
 from aeflab.arrays import FloatArray, RealArray
 from aeflab.errors import InputError
+from aeflab.files.numpy_files import read_header
+from aeflab.files.writing import naming
 
 _TYPE = np.dtype("<f8")
 _BLOCK_VALUES = 32_768
@@ -20,7 +22,7 @@ class RowFile:
     def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
         self._width = shape[-1]
         draft = path.with_suffix(".part")
-        with draft.open("wb") as file:
+        with naming(path), draft.open("wb") as file:
             _write_header(file, shape)
             self._start = file.tell()
             for left in range(math.prod(shape), 0, -_BLOCK_VALUES):
@@ -48,8 +50,7 @@ class SavedRows:
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("rb")
-        np.lib.format.read_magic(self._file)
-        shape = np.lib.format.read_array_header_1_0(self._file)[0]
+        shape, _ = read_header(self._file)
         self._start, self._count, self._row_bytes = self._file.tell(), math.prod(shape[:-1]), shape[-1] * _TYPE.itemsize
 
     def __len__(self) -> int:
@@ -69,6 +70,8 @@ class SavedRows:
 def load_rows(path: Path) -> FloatArray:
     """An array that a run saved, as rows by keys, mapped and not read whole."""
     try:
+        with path.open("rb") as file:
+            read_header(file)
         rows: FloatArray = np.load(path, mmap_mode="r", allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:
         raise InputError(f"{path}: missing or damaged ({error}). Restore it from a copy, or run again.") from None
@@ -78,7 +81,7 @@ def load_rows(path: Path) -> FloatArray:
 def save_rows(path: Path, rows: RealArray) -> None:
     """As float64, widened a block at a time."""
     draft = path.with_suffix(".part")
-    with draft.open("wb") as file:
+    with naming(path), draft.open("wb") as file:
         _write_header(file, rows.shape)
         for start in range(0, rows.size, _BLOCK_VALUES):
             file.write(rows.flat[start : start + _BLOCK_VALUES].astype(_TYPE).tobytes())

@@ -1,15 +1,14 @@
 """Run folders. Every file in one is complete at every moment, so a killed run stays readable."""
 
-import io
 import json
+import os
 import re
+import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-import h5py
 import numpy as np
 from filelock import FileLock, Timeout
 
@@ -20,32 +19,31 @@ from aeflab.files.json_values import plain, rebuilt
 from aeflab.files.text import read_text
 from aeflab.files.writing import to_json, write_atomically
 from aeflab.records.results_table import read_table
+from aeflab.records.traces import Trace as Trace
+from aeflab.records.traces import read_trace, trace_bytes
 
 FORMAT_VERSION = 1
 SUMMARY, BENCH, RESULTS, LOG, TRACES = "summary.json", "bench.yaml", "results.csv", "run.log", "traces"
 LOGITS, PROBABILITIES = "logits.npy", "probabilities.npy"
 _LOCK = ".running"
 _MAX_SUMMARY_BYTES = 50_000_000
-_MAX_TRACE_BYTES = 4_000_000_000
+_MAX_ERROR_CHARACTERS = 50_000
+_ROOM_FOR_ENDING_BYTES = 1_000_000  # JSON may take 12 bytes for a character of the error
 
 _Result = TypeVar("_Result")
 Status = Literal["running", "finished", "failed", "aborted", "killed"]
 
 
-@dataclass(frozen=True)
-class Trace:
-    """Arrays that were measured together. Sweeps have ``wavelength_nm``, ``power_w`` and the attribute ``ports``."""
-
-    name: str
-    arrays: Mapping[str, FloatArray]
-    attributes: Mapping[str, Any] = field(default_factory=dict)
-
-    def __getitem__(self, key: str) -> FloatArray:
-        return self.arrays[key]
-
-
 class Run:
-    """A run folder, for reading."""
+    """A run folder, for reading. ``open_run`` makes one.
+
+    Attributes
+    ----------
+    path
+        The folder.
+    summary
+        All of its ``summary.json``: the procedure, its settings, the instruments, the status and the result.
+    """
 
     def __init__(self, path: Path, summary: dict[str, Any]) -> None:
         self.path = path
@@ -53,11 +51,13 @@ class Run:
 
     @property
     def status(self) -> Status:
+        """running, finished, failed, aborted, or killed if its process died."""
         status: Status = self.summary["status"]
         return status
 
     @property
     def result(self) -> dict[str, Any]:
+        """What the procedure recorded, in JSON's types."""
         result: dict[str, Any] = self.summary["result"]
         return result
 
@@ -83,64 +83,93 @@ class Run:
         return dict(zip(header, np.array(rows, dtype=float).reshape(len(rows), len(header)).T, strict=True))
 
     def trace_names(self) -> list[str]:
+        """The names of the arrays that were saved, in alphabetical order."""
         return sorted(path.stem for path in (self.path / TRACES).glob("*.h5"))
 
     def trace(self, name: str) -> Trace:
-        path = self.path / TRACES / f"{safe_name(name)}.h5"
-        try:
-            with h5py.File(path, "r") as file:
-                # Links to other files are left alone: a run holds its own data.
-                own = {key: file[key] for key in file if isinstance(file.get(key, getlink=True), h5py.HardLink)}
-                if sum(data.size * 8 for data in own.values()) > _MAX_TRACE_BYTES:
-                    raise InputError(f"{path}: holds more than {_MAX_TRACE_BYTES / 1e9:g} GB, which is the limit.")
-                arrays = {key: np.asarray(data, dtype=float) for key, data in own.items()}
-                return Trace(name, arrays, {key: plain(value) for key, value in file.attrs.items()})
-        except InputError:
-            raise
-        except (OSError, ValueError, TypeError, AttributeError) as error:
-            raise InputError(f"{path}: this trace is missing or damaged ({error}).") from None
+        """One of ``trace_names``. Raises ``InputError`` if it is missing or damaged."""
+        return read_trace(self.path / TRACES / f"{safe_name(name)}.h5", name)
 
 
 class RunWriter(Run):
     """A new run folder. It counts as running until ``end``, or until its process dies."""
 
     def __init__(self, out: Path, procedure: str, snapshot: Mapping[str, object]) -> None:
-        path = _new_folder(out, procedure)
-        self._lock = FileLock(path / _LOCK, thread_local=False)
-        self._lock.acquire()
         head = {"format": FORMAT_VERSION, "procedure": procedure, "status": "running", "error": None}
-        super().__init__(path, {**head, "started": _now(), "ended": None, "version": __version__, **snapshot})
-        self.summary["result"] = {}
-        self._save()
+        summary = {**head, "started": _now(), "ended": None, "version": __version__, **plain(snapshot), "result": {}}
+        text = _summary_text(summary, "the settings")
+        super().__init__(_new_folder(out, procedure), summary)
+        self._process = os.getpid()
+        self._writing = threading.Lock()
+        self._trace_names: dict[str, str] = {}
+        self._lock = FileLock(self.path / _LOCK, thread_local=False)
+        self._lock.acquire()
+        write_atomically(self.path / SUMMARY, text)
 
     def update(self, /, **result: object) -> None:
-        """Add to the result, on disk at once."""
-        self.result.update({key: plain(value, f"the result '{key}'") for key, value in result.items()})
-        self._save()
+        """Add to the result, on disk at once. If any value is refused, the result stays as it was."""
+        self._require_own()
+        added = {key: plain(value, f"the result '{key}'") for key, value in result.items()}
+        with self._writing:
+            text = _summary_text({**self.summary, "result": self.result | added}, ", ".join(map(repr, added)))
+            write_atomically(self.path / SUMMARY, text)
+            self.result.update(added)
 
     def save_trace(self, trace: Trace) -> None:
-        buffer = io.BytesIO()
-        with h5py.File(buffer, "w") as file:
-            for key, values in trace.arrays.items():
-                file.create_dataset(key, data=np.asarray(values, dtype=float))
-            file.attrs.update({key: plain(value) for key, value in trace.attributes.items()})
+        """A trace of the same name is replaced."""
+        self._require_own()
+        stem = safe_name(trace.name)
+        # Windows and macOS take names that differ only in case for one file.
+        if (other := self._trace_names.setdefault(stem.lower(), trace.name)) != trace.name:
+            raise InputError(f"the traces '{other}' and '{trace.name}' would both be {stem}.h5. Rename one.")
+        content = trace_bytes(trace)
         (self.path / TRACES).mkdir(exist_ok=True)
-        write_atomically(self.path / TRACES / f"{safe_name(trace.name)}.h5", buffer.getvalue())
+        write_atomically(self.path / TRACES / f"{stem}.h5", content)
 
     def end(self, status: Status, error: str | None = None) -> None:
-        self.summary.update(status=status, error=error, ended=_now())
+        if os.getpid() != self._process:
+            return  # a forked child on its way out
+        self.summary.update(status=status, error=error and error[:_MAX_ERROR_CHARACTERS], ended=_now())
         try:
-            self._save()
+            with self._writing:
+                write_atomically(self.path / SUMMARY, to_json(self.summary) + "\n")
         finally:
             self._lock.release()
         (self.path / _LOCK).unlink(missing_ok=True)
 
-    def _save(self) -> None:
-        write_atomically(self.path / SUMMARY, to_json(self.summary) + "\n")
+    def _require_own(self) -> None:
+        if os.getpid() != self._process:
+            raise InputError("a worker process cannot write to the run. Return its values, and record them there.")
+
+
+def _summary_text(summary: Mapping[str, object], newest: str) -> str:
+    text = to_json(summary) + "\n"
+    if len(text) > _MAX_SUMMARY_BYTES - _ROOM_FOR_ENDING_BYTES:
+        raise InputError(
+            f"{newest} would take the run's summary past {_MAX_SUMMARY_BYTES / 1e6:g} MB, which is the limit. "
+            "Save large arrays with session.trace."
+        )
+    return text
 
 
 def open_run(path: str | Path) -> Run:
-    """Open a run folder. One that says it is running, but whose process is gone, has the status ``killed``."""
+    """Open a run folder. One that says it is running, but whose process is gone, has the status ``killed``.
+
+    Parameters
+    ----------
+    path
+        The folder of one run, or its ``summary.json``.
+
+    Returns
+    -------
+    Run
+        With ``path``, ``status``, ``summary``, ``result``, ``results()``, ``trace_names()`` and ``trace(name)``.
+
+    Raises
+    ------
+    InputError
+        It is no run folder, is damaged, or was written by a newer aeflab.
+    """
     folder = Path(path)
     folder = folder.parent if folder.name == SUMMARY else folder
     file = folder / SUMMARY
@@ -170,7 +199,7 @@ def _number(cell: str) -> float:
     try:
         return float(cell)
     except ValueError:
-        return np.nan
+        return {"True": 1.0, "False": 0.0}.get(cell, np.nan)
 
 
 def _is_alive(folder: Path) -> bool:

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from aeflab.bench.backend import Backend
-from aeflab.bench.control.sources import Bank, Sources, electrode_group, heater_group
+from aeflab.bench.control.sources import Bank, Sources, source_groups
+from aeflab.bench.loading.checks import resource_clashes
 from aeflab.bench.loading.load import read_bench
 from aeflab.bench.rack import Rack
 from aeflab.bench.registry import find_backend, find_driver
@@ -38,10 +39,10 @@ def loose_rack(
 
 
 def banks_of(rack: Rack) -> list[Bank]:
-    """The electrodes and the heaters on those sources that the rack has."""
+    """The wired outputs of those sources that the rack has."""
     banks = []
-    for group in (electrode_group(rack.config), heater_group(rack.config)):
-        ports = tuple(port for port in group.ports if isinstance(rack.instruments.get(port.instrument), VoltageSource))
+    for group in source_groups(rack.config):
+        ports = tuple(port for port in group.wired if isinstance(rack.instruments.get(port.instrument), VoltageSource))
         banks += Sources(rack, replace(group, ports=ports)).banks
     return banks
 
@@ -59,8 +60,8 @@ def rescue(source: str | Path | BenchConfig, *, backend: Backend | None = None) 
         reached = {(bank.name, channel) for bank in banks for channel in bank.channels}
         left = [f"{name}: {cause}" for name, cause in unusable.items()] + [
             f"{port}: there is no such voltage source. Correct the bench file."
-            for ring in config.chip.rings
-            for port in (ring.electrode, ring.heater)
+            for group in source_groups(config)
+            for port in group.wired
             if (port.instrument, port.channel) not in reached and port.instrument not in unusable
         ]
         try:
@@ -79,23 +80,20 @@ def _is_all_emulated(config: BenchConfig) -> bool:
 
 
 def _unusable(config: BenchConfig, backend: Backend) -> Iterator[tuple[str, str]]:
-    owners: dict[str, str] = {}
+    clashes = resource_clashes(config)
     for name, entry in config.instruments.items():
         try:
             find_driver(entry.driver)(Link(name, entry.resource, backend, backend.clock, options=entry.options))
         except InputError as error:
             yield name, str(error).removeprefix(f"{name}: ")
         else:
-            if (owner := owners.setdefault(entry.address, name)) != name:
-                yield name, f"'{owner}' has the same resource. Give each instrument its own."
+            if name in clashes:
+                yield name, clashes[name]
 
 
 class _Deaf:
     def request_stop(self, reason: str) -> None:
         """Stopping means making safe, which is under way."""
-
-    def make_safe(self) -> None:
-        """Likewise."""
 
 
 @contextmanager

@@ -1,17 +1,19 @@
-"""The safe state: light off, electrodes and heaters ramped to 0 V. The TEC keeps holding."""
+"""The safe state: light off, and every wired voltage ramped to 0 V. The TEC keeps holding."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
 from functools import partial
+from threading import Thread
 
 import numpy as np
 
 from aeflab.bench.control.sources import Bank
-from aeflab.bench.loading.checks import uses
 from aeflab.bench.rack import Rack, by_instrument
 from aeflab.bench.recording import DepartedError
-from aeflab.bench.roles import Attenuator, Laser, LoggingMeter, SweptLaser
+from aeflab.bench.role_table import Role, roles_of, uses
+from aeflab.bench.roles import Instrument
 from aeflab.bench.safety.signals import signals_deferred
 from aeflab.benchfile.schema import Port
 from aeflab.errors import InputError, InstrumentError, UnsafeError
@@ -23,30 +25,39 @@ _PAUSES_S = (0.0, 0.0, 0.5, 1.5)
 
 _NOT_SAFE = "NOT SAFE. See to these by hand, then run 'aeflab safe':"
 
-_Step = tuple[str, Callable[[], None]]
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    what: str
+    instrument: str
+    action: Callable[[], None]
+    is_laser: bool = False
+    needs_dark: bool = False
+    """An attenuator that a voltage drives may be at its brightest at 0 V, so it waits for the lasers."""
 
 
-def make_safe(rack: Rack, banks: Sequence[Bank]) -> None:
+def make_safe(
+    rack: Rack, banks: Sequence[Bank], *, together: bool = False, try_again: Callable[[], bool] = lambda: True
+) -> None:
     """Make each instrument safe on its own, from any state, and confirm it by reading back.
 
-    Every instrument gets one try before any gets a second, so a dead one delays the rest as little as it can. This
-    works on a rack that is only partly connected. It raises ``UnsafeError`` at the end if any step kept failing.
+    Every instrument gets one try before any gets a second, so a dead one delays the rest as little as it can. With
+    ``together``, each has a thread of its own, and a dead one delays none. This works on a rack that is only partly
+    connected. It raises ``UnsafeError`` at the end if any step kept failing.
     """
     with signals_deferred(), rack.clock.shielded():
         steps = list(_steps(rack, banks))
-        failures: list[tuple[_Step, Exception]] = []
         for pause_s in _PAUSES_S:
             if steps:
                 rack.clock.sleep(pause_s)
-            failures = [(step, error) for step in steps if (error := _try(*step)) is not None]
-            steps = [step for step, _ in failures]
-        for name, instrument in rack.instruments.items():
-            if isinstance(instrument, LoggingMeter) and rack.states[name] == "ok":
-                _try(f"the log of {name}", partial(rack.call, name, instrument.stop_log, attempts=1))
-    if departure := next((error for _, error in failures if isinstance(error, DepartedError)), None):
+            failures = _try_each(rack, steps, together=together)
+            if not (steps := list(failures)) or not try_again():
+                break
+        _end_measurements(rack)
+    if departure := next((error for error in failures.values() if isinstance(error, DepartedError)), None):
         raise departure
     if failures:
-        raise unsafe_error([f"{what}: {error}" for (what, _), error in failures])
+        raise unsafe_error([f"{step.what}: {error}" for step, error in failures.items()])
     log.info("The bench is safe.")
 
 
@@ -54,37 +65,61 @@ def unsafe_error(causes: Sequence[str]) -> UnsafeError:
     return UnsafeError("\n  ".join([_NOT_SAFE, *causes]))
 
 
-def _try(what: str, action: Callable[[], None]) -> Exception | None:
-    try:
-        action()
-    except Exception as error:  # noqa: BLE001 - a bug in one driver must not leave the others unsafe
-        log.warning("Could not make %s safe: %s", what, error)
-        return error
-    return None
-
-
 def _steps(rack: Rack, banks: Sequence[Bank]) -> Iterator[_Step]:
-    lights = by_instrument(use.port for use in uses(rack.config.chip) if use.role in ("laser", "attenuator"))
+    wiring = list(uses(rack.config))
     for name, instrument in rack.instruments.items():
-        # A laser that the chip's wiring does not name is still on this bench.
-        if isinstance(instrument, Laser | Attenuator):
-            darken = partial(_darken, instrument, lights.get(name))
-            yield f"the light of {name}", partial(rack.call, name, darken, attempts=1)
-    for bank in banks:
-        zero = partial(_zero, rack, bank)
-        yield f"the {bank.group.purpose}s on {bank.name}", partial(rack.call, bank.name, zero, attempts=1)
+        for role in roles_of(type(instrument)):
+            if role.darken is not None:
+                wired = by_instrument(use.port for use in wiring if use.role == role.name).get(name)
+                darken = partial(_darken, role, instrument, wired)
+                yield _Step(f"the light of {name}", name, darken, is_laser=role.name == "laser")
+    for bank in sorted(banks, key=_drives_attenuators):
+        what = f"the {bank.group.purpose}s on {bank.name}"
+        yield _Step(what, bank.name, partial(_zero, rack, bank), needs_dark=_drives_attenuators(bank))
 
 
-def _darken(instrument: Laser | Attenuator, channels: list[int] | None) -> None:
-    present = [channel for channel in instrument.channels if channels is None or channel in channels]
+def _drives_attenuators(bank: Bank) -> bool:
+    return "attenuator" in bank.group.purpose
+
+
+def _try_each(rack: Rack, steps: Sequence[_Step], *, together: bool) -> dict[_Step, Exception]:
+    """The error of each step that fails."""
+    tries: dict[_Step, Future[None]] = {}
+    for step in steps:
+        lasers = (attempt for other, attempt in tries.items() if other.is_laser)
+        attempt = Future[None]()
+        if step.needs_dark and any(laser.exception() for laser in lasers):
+            attempt.set_exception(InstrumentError("left as it is, since a laser may still be on."))
+        elif together:
+            Thread(target=_try, args=(rack, step, attempt), daemon=True).start()
+        else:
+            _try(rack, step, attempt)
+        tries[step] = attempt
+    return {step: error for step, attempt in tries.items() if isinstance(error := attempt.exception(), Exception)}
+
+
+def _try(rack: Rack, step: _Step, attempt: Future[None]) -> None:
     try:
-        for channel in present:
-            instrument.set_output(channel, False)
-    finally:
-        if isinstance(instrument, SweptLaser):
-            instrument.stop_sweep()
-    if any(instrument.output(channel) for channel in present):
-        raise InstrumentError(f"{instrument.name}: its output is still on.")
+        with rack.clock.shielded():
+            rack.call(step.instrument, step.action, attempts=1)
+    except Exception as error:  # noqa: BLE001 - a bug in one driver must not leave the others unsafe
+        log.warning("Could not make %s safe: %s", step.what, error)
+        attempt.set_exception(error)
+    else:
+        attempt.set_result(None)
+
+
+def _end_measurements(rack: Rack) -> None:
+    for name, instrument in rack.instruments.items():
+        for role in roles_of(type(instrument)):
+            if role.tidy is not None and rack.states[name] == "ok":
+                _try(rack, _Step(f"the log of {name}", name, partial(role.tidy, instrument)), Future())
+
+
+def _darken(role: Role, instrument: Instrument, wired: list[int] | None) -> None:
+    """A laser that the chip's wiring does not name is still on this bench, so all of its channels go dark."""
+    assert role.darken is not None
+    role.darken(instrument, [channel for channel in role.channels(instrument) if wired is None or channel in wired])
 
 
 def _zero(rack: Rack, bank: Bank) -> None:

@@ -1,41 +1,69 @@
-"""Turns Ctrl-C, a termination, a hang-up and a closed console into an orderly stop of every open bench."""
+"""Turns Ctrl-C and the other signals that end a program into a stop of every open bench.
 
+A signal first asks each bench to stop. Then it raises an exception in the main thread, which ends a ``time.sleep`` or
+an ``input()``. That exception waits while the thread is in ``signals_deferred``. Whatever keeps it from arriving, the
+bench's watchdog still makes the bench safe.
+"""
+
+import math
+import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from types import FrameType
 from typing import Any, Protocol
 
+from aeflab.bench.safety.wakeup import WakeupSocket
 from aeflab.errors import AbortedError
 
 CTRL_C = "Ctrl-C"
-_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
-_CONSOLE_CLOSING = (2, 5, 6)  # Windows' events for close, log off and shut down
+
+
+def _present(*names: str) -> list[signal.Signals]:
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
+
+
+_STOPPING = _present("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+# These end a program too, but programs have uses of their own for them. They are taken only while nobody else has them.
+_FATAL_BY_DEFAULT = _present("SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
+# A log-off sends several signals at once. One that comes this long after the last exception is somebody insisting.
+_INSISTING_S = 1.0
 
 
 class Stoppable(Protocol):
     def request_stop(self, reason: str) -> None: ...
-    def make_safe(self) -> None: ...
+
+
+class _State:
+    def __init__(self) -> None:
+        self.benches: list[Stoppable] = []
+        self.listeners: list[Stoppable] = []
+        self.previous_handlers: dict[signal.Signals, Any] = {}
+        self.wakeup = WakeupSocket()
+        self.handled_s = self.raised_s = -math.inf
+        self.pending: str | None = None
+        """The reason for a stop whose exception has had to wait."""
+
+
+_state = _State()
 
 
 class _Deferral(threading.local):
-    """While the main thread is inside one of these, a signal only asks for a stop and raises nothing."""
-
     depth = 0
-    interrupted = False
+    ctrl_c_aborts = False
 
     def __enter__(self) -> None:
         self.depth += 1
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self.depth -= 1
+        if _state.pending is not None and not self.depth:
+            _raise_pending(error or sys.exception())
 
 
 _deferral = _Deferral()
-_watched: list[Stoppable] = []
-_previous: dict[signal.Signals, Any] = {}
-_console_handlers: list[Callable[[int], bool]] = []
 
 
 def signals_deferred() -> _Deferral:
@@ -43,10 +71,35 @@ def signals_deferred() -> _Deferral:
     return _deferral
 
 
-def watch(bench: Stoppable) -> None:
-    """Stop ``bench`` on a signal. Python lets only the main thread install the handlers."""
-    _watched.append(bench)
-    _install(over_others=len(_watched) == 1)
+def call_interruptibly(action: Callable[[], object], *, ctrl_c_aborts: bool) -> None:
+    """Call a user's code so that a signal breaks into it. Ctrl-C raises ``AbortedError`` or ``KeyboardInterrupt``."""
+    before = _deferral.depth, _deferral.ctrl_c_aborts
+    try:
+        _deferral.depth, _deferral.ctrl_c_aborts = 0, ctrl_c_aborts
+        if _state.pending is not None:
+            _raise_pending(None)
+        action()
+    finally:
+        _deferral.depth, _deferral.ctrl_c_aborts = before
+
+
+def guard(bench: Stoppable) -> None:
+    """Stop ``bench`` on a signal, until ``unwatch``. Python lets only the main thread install the handlers."""
+    _add(bench, _state.benches)
+
+
+def watch(listener: Stoppable) -> None:
+    """Tell ``listener`` of a signal, until ``unwatch``. It acts for the main thread, which keeps signals deferred."""
+    _add(listener, _state.listeners)
+
+
+def unwatch(stoppable: Stoppable) -> None:
+    for group in (_state.benches, _state.listeners):
+        if stoppable in group:
+            group.remove(stoppable)
+    if not _watched() and _in_main_thread():
+        _uninstall()
+        _state.raised_s = -math.inf
 
 
 def stand_by() -> None:
@@ -54,50 +107,96 @@ def stand_by() -> None:
     _install(over_others=False)
 
 
+def rearm() -> None:
+    """Forget the last signal, and let the next one interrupt the main thread at once."""
+    _state.raised_s, _state.pending = -math.inf, None
+
+
+def stop_all(reason: str) -> None:
+    for stoppable in _watched():
+        stoppable.request_stop(reason)
+
+
+def stop_if_unheard() -> None:
+    """For a watchdog: act on a signal that the main thread cannot handle, since it is in a long call into C."""
+    if time.monotonic() - _state.handled_s > _INSISTING_S:
+        for number in _state.wakeup.take():
+            if signal.getsignal(number) is _handle:
+                stop_all(_reason(number))
+
+
+def _watched() -> list[Stoppable]:
+    return [*_state.benches, *_state.listeners]
+
+
+def _add(stoppable: Stoppable, group: list[Stoppable]) -> None:
+    if first := not _watched():
+        _state.wakeup.take()
+        rearm()
+    group.append(stoppable)
+    _install(over_others=first)
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
 def _install(*, over_others: bool) -> None:
-    if threading.current_thread() is not threading.main_thread():
+    if not _in_main_thread():
         return
-    for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
+    for number in (*_STOPPING, *_FATAL_BY_DEFAULT):
         handler = signal.getsignal(number)
         # A run started under nohup is meant to outlive its terminal.
         if handler is _handle or (number.name == "SIGHUP" and handler is signal.SIG_IGN):
             continue
-        if over_others or handler in (signal.SIG_DFL, signal.default_int_handler):
-            _previous[number] = signal.signal(number, _handle)
-    _watch_console()
+        if (over_others and number in _STOPPING) or handler in (signal.SIG_DFL, signal.default_int_handler):
+            _state.previous_handlers[number] = signal.signal(number, _handle)
+    _state.wakeup.install(over_others=bool(_state.benches))
 
 
-def unwatch(bench: Stoppable) -> None:
-    _watched.remove(bench)
-    if not _watched and threading.current_thread() is threading.main_thread():
-        for number, handler in _previous.items():
-            if signal.getsignal(number) is _handle:
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        _previous.clear()
-        rearm()
+def _uninstall() -> None:
+    for number, handler in _state.previous_handlers.items():
+        if signal.getsignal(number) is _handle:
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    _state.previous_handlers.clear()
+    _state.wakeup.uninstall()
 
 
-def rearm() -> None:
-    """Let the next signal interrupt the main thread again."""
-    _deferral.interrupted = False
+def _reason(number: int) -> str:
+    return CTRL_C if number == signal.SIGINT else signal.Signals(number).name
 
 
 def _handle(number: int, frame: FrameType | None) -> None:
-    if not _watched:
-        _deferral.interrupted = False
+    now_s = _state.handled_s = time.monotonic()
+    _state.wakeup.take()
+    if not _watched():
         _pass_on(signal.Signals(number), frame)
         return
-    reason = CTRL_C if number == signal.SIGINT else signal.Signals(number).name
-    for bench in _watched:
-        bench.request_stop(reason)
-    # Only the first signal raises: a second would land in the clean-up that the first set off.
-    if not (_deferral.depth or _deferral.interrupted):
-        _deferral.interrupted = True
-        raise KeyboardInterrupt if number == signal.SIGINT else AbortedError(f"stopped: {reason}")
+    stop_all(reason := _reason(number))
+    if now_s - _state.raised_s < _INSISTING_S:
+        return  # it would land in the clean-up that the last one set off
+    if _deferral.depth:
+        _state.pending = None if _state.listeners else _state.pending or reason
+        return
+    # If the last AbortedError has not ended the user's code, an "except Exception" has swallowed it.
+    insisting = _state.raised_s > -math.inf
+    _state.raised_s, _state.pending = now_s, None
+    if insisting or (number == signal.SIGINT and not _deferral.ctrl_c_aborts):
+        raise KeyboardInterrupt(f"stopped: {reason}")
+    raise AbortedError(f"stopped: {reason}")
+
+
+def _raise_pending(under_way: BaseException | None) -> None:
+    """Raise the stop that had to wait, unless that would hide an error which is ``under_way``."""
+    if not _in_main_thread() or (under_way and _state.benches and not isinstance(under_way, AbortedError)):
+        return
+    reason, _state.pending, _state.raised_s = _state.pending, None, time.monotonic()
+    if under_way is None:
+        raise AbortedError(f"stopped: {reason}")
 
 
 def _pass_on(number: signal.Signals, frame: FrameType | None) -> None:
-    handler = _previous.get(number)
+    handler = _state.previous_handlers.get(number)
     if callable(handler):
         handler(number, frame)
     elif handler is not signal.SIG_IGN:
@@ -105,18 +204,23 @@ def _pass_on(number: signal.Signals, frame: FrameType | None) -> None:
         signal.raise_signal(number)
 
 
-def _watch_console() -> None:
-    """Windows ends the process when its console handler returns, so the handler itself makes the benches safe."""
-    if sys.platform == "win32" and not _console_handlers:
-        import contextlib
-        import ctypes
+if sys.platform != "win32":
+    _forking = threading.local()
 
-        def on_console_event(event: int) -> bool:
-            for bench in list(_watched) if event in _CONSOLE_CLOSING else []:
-                bench.request_stop("the console was closed")
-                with contextlib.suppress(Exception):
-                    bench.make_safe()
-            return False
+    def _before_fork() -> None:
+        # A pool may end a new worker at once. That signal has to wait until the worker has its own handlers back.
+        _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, list(_state.previous_handlers))
 
-        _console_handlers.append(ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(on_console_event))
-        ctypes.windll.kernel32.SetConsoleCtrlHandler(_console_handlers[0], True)
+    def _after_fork() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
+
+    def _in_forked_child() -> None:
+        global _state
+        try:
+            _uninstall()
+            _state.wakeup.close()
+            _state = _State()
+        finally:
+            _after_fork()
+
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_forked_child)

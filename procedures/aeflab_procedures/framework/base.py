@@ -3,7 +3,7 @@
 import inspect
 import re
 from pathlib import Path
-from typing import Any, ClassVar, get_args, get_origin
+from typing import Any, ClassVar, get_args
 
 from pymeasure.experiment import Parameter, Procedure
 
@@ -15,7 +15,9 @@ from aeflab.files.documents import suggestion
 from aeflab.records.calibration import Calibration, load_calibration
 from aeflab.records.runs import Run
 from aeflab_procedures.framework import parameters
+from aeflab_procedures.framework.runner import NO_BENCH, run_for_worker
 from aeflab_procedures.framework.session import Session
+from aeflab_procedures.framework.table import units_of_columns
 
 MYPY = False
 if MYPY:
@@ -39,8 +41,8 @@ class _Signature:
             annotations = inspect.get_annotations(base)
             for name, value in vars(base).items():
                 if isinstance(value, Parameter) and getattr(owner, name) is value:
-                    kind = annotations.get(name, inspect.Parameter.empty)
-                    given = get_args(kind)[1] if get_origin(kind) is parameters.Setting else kind
+                    kind: Any = annotations.get(name, inspect.Parameter.empty)
+                    given = get_args(kind)[1] if getattr(kind, "__origin__", None) is parameters.Setting else kind
                     keywords[name] = inspect.Parameter(
                         name, inspect.Parameter.KEYWORD_ONLY, default=value.default, annotation=given
                     )
@@ -58,7 +60,33 @@ class _InAStockWindow(_Procedure):
 
 
 class BenchProcedure(_InAStockWindow):
-    """Write ``measure``, and start it with ``aeflab_procedures.run`` or from a stock pymeasure window."""
+    """Write ``measure``, and start it with ``aeflab_procedures.run`` or from a stock pymeasure window.
+
+    Declare pymeasure parameters on the class, and list the columns of its results table in ``DATA_COLUMNS``. To give
+    ``Outcome.values`` typed attributes, set ``Result`` to a dataclass, and record one with ``session.record``.
+
+    Parameters
+    ----------
+    **settings
+        A value for any of the parameters. None takes the default.
+
+    Raises
+    ------
+    InputError
+        There is no such parameter, a value is out of range, or a column's name cannot be saved.
+
+    Examples
+    --------
+    >>> class OutputPower(BenchProcedure):
+    ...     def measure(self, session):
+    ...         session.bench.light.on()
+    ...         session.record(output_w=session.bench.read_w(["output"])[0])
+    >>> from tempfile import TemporaryDirectory
+    >>> from aeflab_procedures import run
+    >>> with TemporaryDirectory() as folder:
+    ...     run(OutputPower(), "sim:high-q,rings=1", out=folder).result["output_w"] > 0
+    True
+    """
 
     TITLE: ClassVar[str] = ""
     """A few plain words for a menu. By default they are made from the name of the class."""
@@ -84,8 +112,21 @@ class BenchProcedure(_InAStockWindow):
     def default_bench(self) -> str:
         """The bench to open when the caller names none."""
         if not self.bench_file:
-            raise InputError("no bench was named. Give a bench file, or a virtual bench such as sim:high-q,rings=5.")
+            raise InputError(NO_BENCH)
         return self.bench_file
+
+    @staticmethod
+    def parse_columns(columns: object) -> dict[str, Any]:
+        """pymeasure's check of ``DATA_COLUMNS``, with errors that name the column."""
+        return units_of_columns(columns)
+
+    def require_work(self) -> None:
+        """Refuse a procedure whose ``measure`` is missing or misspelt, before its bench is opened."""
+        methods = ("measure", "execute")
+        if all(getattr(getattr(self, name), "__func__", None) is getattr(BenchProcedure, name) for name in methods):
+            raise InputError(
+                f"{type(self).__name__} has no method measure(self, session). Write it, or check its name."
+            )
 
     def prepare(self, config: BenchConfig) -> None:
         """Read and check the inputs. This runs before any instrument moves."""
@@ -105,8 +146,6 @@ class BenchProcedure(_InAStockWindow):
             self.measure(self.session)
             return
         # A stock pymeasure worker called this. It gets the same run folder and the same safety as any other run.
-        from aeflab_procedures.framework.runner import run_for_worker
-
         run_for_worker(self)
 
     def given(self, name: str) -> Any:

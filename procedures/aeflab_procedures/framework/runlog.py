@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,8 +17,8 @@ class _RunLog(logging.FileHandler):
     def __init__(self, path: Path) -> None:
         super().__init__(path, encoding="utf-8", errors="backslashreplace")
         self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-        thread = threading.get_ident()
-        self.addFilter(lambda record: record.thread == thread)
+        owner = os.getpid(), threading.get_ident()
+        self.addFilter(lambda record: (os.getpid(), record.thread) == owner)
 
     def handleError(self, record: logging.LogRecord) -> None:
         """A full disk is reported once, by the run's own next write, and must not disturb the clean-up."""

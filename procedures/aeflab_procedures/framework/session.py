@@ -2,12 +2,17 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from decimal import Decimal
 from functools import cached_property
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.bench import Bench, Sweep
+from aeflab.bench.safety.signals import signals_deferred
 from aeflab.errors import InputError
 from aeflab.files.json_values import plain
 from aeflab.records.calibration import FILE_NAME, Calibration
@@ -31,8 +36,8 @@ class Session:
         """Those of the results table."""
         self._window = (0.0, 1.0)
         self._step = ""
-        self._stage_settled = False
-        self._cold_s = self._started_s = bench.clock.now()
+        self._first_settling_s: float | None = None
+        self._started_s = bench.clock.now()
 
     @cached_property
     def heating(self) -> Heating:
@@ -40,20 +45,21 @@ class Session:
 
     @property
     def bench_seconds(self) -> float:
-        """Bench time since the stage was settled."""
-        return self.bench.clock.now() - self._started_s
+        """Bench time since the run began, less the first wait for the stage."""
+        return self.total_bench_seconds - (self._first_settling_s or 0.0)
 
     @property
     def total_bench_seconds(self) -> float:
         """Bench time since the run began, with the wait for the stage."""
-        return self.bench.clock.now() - self._cold_s
+        return self.bench.clock.now() - self._started_s
 
     def settle_stage(self, temperature_c: float | None = None) -> None:
-        """Wait for the stage. The first time, ``bench_seconds`` starts again from the end of that."""
+        """Wait for the stage. The first wait depends on how cold the bench was, so ``bench_seconds`` leaves it out."""
         self.progress(0.0, "settling the stage")
+        before_s = self.bench.clock.now()
         self.bench.stage.settle(temperature_c)
-        if not self._stage_settled:
-            self._started_s, self._stage_settled = self.bench.clock.now(), True
+        if self._first_settling_s is None:
+            self._first_settling_s = self.bench.clock.now() - before_s
 
     def progress(self, fraction: float, step: str = "") -> None:
         if step and step != self._step:
@@ -73,20 +79,20 @@ class Session:
         finally:
             self._window = before
 
-    def row(self, values: Mapping[str, float]) -> None:
+    def row(self, values: Mapping[str, object]) -> None:
+        """Add a row to the results table, with its time. The values are numbers, or text or dates."""
         if unknown := self._unknown_columns(values):
             raise InputError(
                 f"the column '{unknown[0]}' is not in the procedure's DATA_COLUMNS. Add it, or check its name."
             )
-        # pymeasure saves NumPy's own number types as NaN.
-        self.emit("results", {TIME: round(self.bench_seconds, 4), **{key: float(v) for key, v in values.items()}})
+        self.emit("results", {TIME: round(self.bench_seconds, 4), **{key: _as_float(v) for key, v in values.items()}})
 
     def offer_row(self, values: Mapping[str, float]) -> None:
         """A row from a step that several procedures share. Only those whose table has its columns keep it."""
         if not self._unknown_columns(values):
             self.row(values)
 
-    def _unknown_columns(self, values: Mapping[str, float]) -> list[str]:
+    def _unknown_columns(self, values: Mapping[str, object]) -> list[str]:
         return [key for key in values if self.columns is not None and key not in self.columns]
 
     def record(self, result: object = None, /, **values: object) -> None:
@@ -95,7 +101,8 @@ class Session:
         if not isinstance(fields, dict):
             raise InputError(f"record takes a dataclass or keywords, not a {type(result).__name__}. Give it a name.")
         if self.run is not None:
-            self.run.update(**fields | values)
+            with signals_deferred():
+                self.run.update(**fields | values)
 
     def take_over(self, stopped: Run, trace_names: Iterable[str]) -> None:
         """Copy finished traces from a run that was stopped, so that this run's folder is whole by itself."""
@@ -104,9 +111,11 @@ class Session:
             self.trace(name, trace.attributes, **trace.arrays)
 
     def trace(self, name: str, attributes: Mapping[str, object] | None = None, **arrays: FloatArray) -> None:
+        """Save arrays of real numbers that were measured together, as ``traces/NAME.h5``."""
         trace = Trace(name, arrays, attributes or {})
         if self.run is not None:
-            self.run.save_trace(trace)
+            with signals_deferred():
+                self.run.save_trace(trace)
         self.emit("trace", trace)
 
     def keep_sweep(self, name: str, sweep: Sweep, **attributes: object) -> None:
@@ -122,3 +131,14 @@ class Session:
             self.record(calibration=self.run.path / FILE_NAME, step=calibration.step)
         self.emit("calibration", calibration)
         return calibration
+
+
+def _as_float(value: Any) -> object:
+    """A number of any type as Python's own, which is all that a stock pymeasure window saves correctly."""
+    is_array = isinstance(value, np.ndarray | np.generic)
+    if is_array and value.size == 1 and value.dtype.kind in "fiub":
+        return float(value.item())
+    with suppress(ValueError, OverflowError):
+        if isinstance(value, Real | Decimal | str) and not is_array:
+            return float(value)
+    return value

@@ -72,7 +72,7 @@ class MeasuringBench:
         end_s = self.clock.now() + seconds
         while (left_s := end_s - self.clock.now()) > 1e-9:
             self.clock.sleep(min(left_s, self._check_interval_s))
-            self._check_if_due()
+            self.check_if_due()
 
     def read_w(
         self, ports: Sequence[str] | None = None, *, averaging_s: float = 0.01, full_scale_w: float | None = None
@@ -113,11 +113,10 @@ class MeasuringBench:
         >>> bool(output_w < 1e-5 < through_w)
         True
         """
-        acquisition = self._acquisition(ports, averaging_s, full_scale_w)
-        self._measure_offsets()
+        acquisition = self.acquisition(ports, averaging_s, full_scale_w)
         readings = self.meters.read_w(acquisition)
         self._name_faint_ports(acquisition, readings)
-        self._check_if_due()
+        self.check_if_due()
         return readings
 
     def scan(self, levels_v: ArrayLike, ports: Sequence[str], *, averaging_s: float, full_scale_w: float) -> FloatArray:
@@ -145,12 +144,11 @@ class MeasuringBench:
             raise InputError(f"give one row of electrode levels for each point, not an array of {levels.shape}.")
         if not self.electrodes.banks:
             raise InputError("the bench has no electrodes to scan. Name them under chip.rings in the bench file.")
-        acquisition = self._acquisition(ports, averaging_s, full_scale_w)
-        self._measure_offsets()
+        acquisition = self.acquisition(ports, averaging_s, full_scale_w)
         count, readings = self.scanner.points_at_once(acquisition), np.empty((len(levels), len(acquisition.ports)))
         for start in range(0, len(levels), count):
             readings[start : start + count] = self.scanner.scan(levels[start : start + count], acquisition)
-            self._check_if_due()
+            self.check_if_due()
         self._name_faint_ports(acquisition, readings)
         return readings
 
@@ -206,14 +204,13 @@ class MeasuringBench:
         """
         self.sweeper.check(start_nm, stop_nm, step_nm)
         labels = tuple(self._chip_labels if ports is None else ports)
-        acquisition = self._acquisition(labels, averaging_s, full_scale_w)
+        acquisition = self.acquisition(labels, averaging_s, full_scale_w)
         acquisition = replace(acquisition, wavelength_nm=round((start_nm + stop_nm) / 2, 1))
-        self._measure_offsets()
         lit, probe_nm = self.light.lit, self.light.release_sweep_laser()
         input_w = dbm_to_w(self.light.on_for_sweep(start_nm, stop_nm))
 
         def tick(fraction: float) -> None:
-            self._check_if_due()
+            self.check_if_due()
             progress(fraction)
 
         found = self._take_sweep(SweepSpan(start_nm, stop_nm, step_nm), acquisition, input_w, second_sweep, tick)
@@ -253,7 +250,8 @@ class MeasuringBench:
         # On a fast clock a check itself takes seconds of bench time.
         return max(_CHECK_INTERVAL_S, 0.2 * self.clock.speed)
 
-    def _check_if_due(self) -> None:
+    def check_if_due(self) -> None:
+        """``check``, unless that was done in the last few seconds."""
         if self.clock.now() - self._checked_s >= self._check_interval_s:
             self.check()
 
@@ -313,9 +311,10 @@ class MeasuringBench:
         readings_w = self.meters.read_w(AcquisitionSettings(ports, averaging_s))
         return float(readings_w.sum()), math.hypot(*(self.meters.floor_w(port, averaging_s) for port in ports))
 
-    def _acquisition(
+    def acquisition(
         self, labels: Sequence[str] | None, averaging_s: float, full_scale_w: float | Sequence[float] | None
     ) -> AcquisitionSettings:
+        """Checked settings for reading these ports, with every photodiode's offset known."""
         ports = tuple(self._port(label) for label in (self._chip_labels if labels is None else labels))
         if not ports:
             raise InputError(f"name at least one port: {', '.join(self._detectors)}.")
@@ -326,6 +325,7 @@ class MeasuringBench:
             scales_w = tuple(np.full(len(ports), full_scale_w, dtype=float).tolist())
         acquisition = AcquisitionSettings(ports, averaging_s, scales_w)
         self.meters.check(acquisition)
+        self._measure_offsets()
         return acquisition
 
     def _port(self, label: str) -> Port:

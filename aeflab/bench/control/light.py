@@ -84,7 +84,7 @@ class Light:
         return [index for index, path in enumerate(paths) if all(self._sent.get(("output", port)) for port in path)]
 
     def most_light_w(self) -> float | None:
-        """A bound on the light that enters the chip: all lasers, at the highest power that was set. None if none was."""
+        """A bound on the light that enters the chip: all lasers, at the highest power set. None in the dark."""
         if self._brightest_dbm is None or not any(on for (setting, _), on in self._sent.items() if setting == "output"):
             return None
         return len(set(self._lasers)) * dbm_to_w(self._brightest_dbm)

@@ -217,8 +217,8 @@ class Meters:
                 gain = self._rack.config.photodiodes[port].gain_v_per_a
                 raise InstrumentError(
                     f"{port}: the photodiode reads {format_power(read_w)}, yet only {format_power(light_w)} enters the "
-                    f"chip. So its gain is at least {read_w / light_w:.2g} times gain_v_per_a, which is {gain:g}. Check "
-                    "the amplifier's gain switch, and the bench file."
+                    f"chip. So its gain is at least {read_w / light_w:.2g} times gain_v_per_a, which is {gain:g}. "
+                    "Check the amplifier's gain switch, and the bench file."
                 )
 
     def _on_inputs(self, ports: Sequence[Port]) -> Iterator[tuple[int, Port, PhotodiodeMeter]]:

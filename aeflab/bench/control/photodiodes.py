@@ -162,8 +162,8 @@ class PhotodiodeMeter(PowerMeter):
         limit = f"{photodiode.saturation_v:g} V, or {format_power(self.saturation_w(number))} at the bench file's gain"
         if light_w is not None and light_w < _SATURATED * self.saturation_w(number):
             return InstrumentError(
-                f"{start} is clipped: it saturates at {limit}, yet only {format_power(light_w)} enters the chip. So its "
-                f"gain is higher than gain_v_per_a, {photodiode.gain_v_per_a:g}. Check the amplifier's gain switch."
+                f"{start} is clipped: it saturates at {limit}, yet only {format_power(light_w)} enters the chip. "
+                f"So its gain is higher than gain_v_per_a, {photodiode.gain_v_per_a:g}. Check its gain switch."
             )
         return InstrumentError(
             f"{start} is clipped: it saturates at {limit}. Use less light, or switch the amplifier to a lower gain "

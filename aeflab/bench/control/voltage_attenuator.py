@@ -85,8 +85,8 @@ class DrivenAttenuator:
         decibels = -10 * np.log10(np.maximum(powers_w, 1e-30) / max(powers_w[0], 1e-30))
         if clear[0] and abs(decibels[-1]) > _MOST_DRIFT_DB:
             raise ChipError(
-                f"{start}: the light changed by {decibels[-1]:.1f} dB while its curve was measured. Tune the laser away "
-                "from the rings, add a tap, or give the curve in the bench file."
+                f"{start}: the light changed by {decibels[-1]:.1f} dB while its curve was measured. Tune the laser "
+                "away from the rings, add a tap, or give the curve in the bench file."
             )
         decibels -= np.linspace(0.0, decibels[-1], len(decibels))
         rows = [(levels_v[0], 0.0)]

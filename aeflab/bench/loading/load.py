@@ -103,6 +103,17 @@ def _reserved_keys(data: dict[str, Any]) -> Iterator[Problem]:
 
 
 def _over_defaults(data: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A chip section with its own name or wiring describes a chip, and what it leaves out is not known.
+
+    One with neither only changes a few of the backend's values.
+    """
+    if isinstance(chip := data.get("chip"), dict) and chip.keys() & {"name", "channels"} and "chip" in defaults:
+        unknown = FIRST_GUESSES - {"heater_ohm"}
+        if "channels" in chip:
+            unknown |= {"tap", "interferometer", "reference_line", "sweep_pulses"}
+        defaults = {**defaults, "chip": {key: value for key, value in defaults["chip"].items() if key not in unknown}}
+    if "instruments" in data and isinstance(chip, dict) and "channels" in chip:
+        defaults = {key: value for key, value in defaults.items() if key not in ("photodiodes", "voltage_attenuators")}
     merged = {**defaults, **data}
     for key in ("chip", "limits"):
         if key in defaults and isinstance(data.get(key), dict):

@@ -8,8 +8,11 @@ from scipy.optimize import linprog
 from aeflab.arrays import FloatArray
 from aeflab.bench.backend import Backend
 from aeflab.benchfile.schema import ChipConfig
+from aeflab_sim.chip.heat import HeaterCircuit
 from aeflab_sim.chip.layout import REFERENCE_C
-from aeflab_sim.truth import true_rings
+from aeflab_sim.truth import true_effects, true_rings
+
+_CHOICES_TRIED = 5
 
 
 def heater_room_nm(backend: Backend) -> float:
@@ -18,24 +21,39 @@ def heater_room_nm(backend: Backend) -> float:
     Below 0 the heaters cannot align the chip at the bench file's temperature. A ring may use any order, and the probe
     is free unless the bench file fixes it.
     """
-    rings, config = true_rings(backend), backend.config
+    rings, config, effects = true_rings(backend), backend.config, true_effects(backend)
     chip, settings = config.chip, config.backend_section
-    nm_per_w = np.eye(len(rings))
-    for index, row in enumerate(nm_per_w):
-        row[chip.neighbours(index)] = settings.heater_crosstalk
-        row *= rings[index].heater_nm_per_w
-    dead = [n == settings.dead_heater or ring.heater in settings.disconnected for n, ring in enumerate(chip.rings, 1)]
-    # In nm of nominal shift, as the unknowns are.
-    reach_nm = config.heater_ceiling_v**2 / settings.heater_ohm * settings.heater_nm_per_w
-    heat = nm_per_w / settings.heater_nm_per_w * ~np.array(dead)
+    wired = np.array([ring.heater not in settings.disconnected for ring in chip.rings])
+    # In nm of nominal shift, as the unknowns are. The other heaters are taken to be at half of their voltage.
+    volts = config.heater_ceiling_v * (1 + np.eye(len(rings))[0]) / 2
+    reach_nm = HeaterCircuit(settings, np.ones(len(rings))).powers_w(volts)[0] * settings.heater_nm_per_w
+    heat = (effects.heater_fast_nm_per_w + effects.heater_slow_nm_per_w) / settings.heater_nm_per_w * wired
     warmth_nm = 1e-3 * settings.thermal_pm_per_k * (chip.temperature_c - REFERENCE_C)
     gaps_nm = _probes_nm(chip) - np.array([ring.resonance_nm for ring in rings]) - warmth_nm
-    if any(channel.probe_nm for channel in chip.channels):
-        lowest_nm = (reach_nm - settings.fsr_nm) / 2
-        return _room_nm(heat, (gaps_nm - lowest_nm) % settings.fsr_nm + lowest_nm, reach_nm, free=False)
+    free = not any(channel.probe_nm for channel in chip.channels)
     # Each ring in turn is the reddest, and the others use their next order to the blue of it.
-    choices = [(gaps_nm - gap_nm) % settings.fsr_nm for gap_nm in gaps_nm]
-    return max(_room_nm(heat, gaps, reach_nm, free=True) for gaps in sorted(choices, key=np.max)[:3])
+    choices = [(gaps_nm - gap_nm) % effects.fsr_nm + (0 if free else gap_nm) for gap_nm in gaps_nm]
+    if not free:
+        # The probes cannot move, but all rings together may go on by whole orders.
+        middle_nm = heat.sum(axis=1).mean() * reach_nm / 2
+        choices = [gaps + effects.fsr_nm * np.rint((middle_nm - gaps.mean()) / effects.fsr_nm) for gaps in choices]
+    likeliest = sorted(choices, key=np.ptp)[:_CHOICES_TRIED]
+    return max(_best_room_nm(heat, gaps, effects.fsr_nm, float(reach_nm), free=free) for gaps in likeliest)
+
+
+def _best_room_nm(heat: FloatArray, gaps_nm: FloatArray, fsr_nm: FloatArray, reach_nm: float, *, free: bool) -> float:
+    """The room after moving one ring at a time to another order, for as long as that gains any."""
+    room_nm, shifts_nm = _room_nm(heat, gaps_nm, reach_nm, free=free)
+    while shifts_nm.size:
+        trials = []
+        for ring, orders in ((shifts_nm.argmin(), 1), (shifts_nm.argmax(), -1)):
+            moved_nm = gaps_nm + orders * fsr_nm * (np.arange(len(gaps_nm)) == ring)
+            trials.append((*_room_nm(heat, moved_nm, reach_nm, free=free), moved_nm))
+        best = max(trials, key=lambda trial: trial[0])
+        if best[0] <= room_nm:
+            break
+        room_nm, shifts_nm, gaps_nm = best
+    return room_nm
 
 
 def _probes_nm(chip: ChipConfig) -> FloatArray:
@@ -45,8 +63,8 @@ def _probes_nm(chip: ChipConfig) -> FloatArray:
     return np.array(drawn)
 
 
-def _room_nm(heat: FloatArray, gaps_nm: FloatArray, reach_nm: float, *, free: bool) -> float:
-    """The largest r with heat @ x = gaps + shift and r <= x <= reach - r. The unknowns are x, the shift, and r."""
+def _room_nm(heat: FloatArray, gaps_nm: FloatArray, reach_nm: float, *, free: bool) -> tuple[float, FloatArray]:
+    """The largest r, and its x, with heat @ x = gaps + shift and r <= x <= reach - r. The shift is unknown too."""
     one, none, own = np.ones((len(heat), 1)), np.zeros((len(heat), 1)), np.eye(len(heat))
     found = linprog(
         np.r_[np.zeros(len(heat) + 1), -1.0],
@@ -56,4 +74,4 @@ def _room_nm(heat: FloatArray, gaps_nm: FloatArray, reach_nm: float, *, free: bo
         b_eq=gaps_nm,
         bounds=[(None, None)] * len(heat) + [(None, None) if free else (0, 0), (None, None)],
     )
-    return round(-float(found.fun), 6) if found.success else -math.inf
+    return (round(-float(found.fun), 6), found.x[: len(heat)]) if found.success else (-math.inf, np.empty(0))

@@ -8,6 +8,7 @@ from aeflab.bench.clock import Clock, VirtualClock
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, LinkError, LinkTimeoutError
 from aeflab.files.documents import Document
+from aeflab_sim.chip.randomness import stream
 from aeflab_sim.rig.bench_file import reference_bench
 from aeflab_sim.rig.connection import Session
 from aeflab_sim.rig.faults import Strike
@@ -71,10 +72,11 @@ class _Connection(Connection):
         self._rig, self._name = rig, name
         self._serial_line = rig.emulators[name].serial_line
         self._session = self._connect()
+        self._rng = stream(rig.settings.seed, f"exchanges of {name}", rig.faults.exchanges[name])
 
     def write(self, data: bytes) -> None:
         rig = self._rig
-        rig.clock.sleep(rig.settings.exchange_s)
+        rig.clock.sleep(self._exchange_s())
         with rig.lock:
             rig.timeline.run_until(rig.clock.now())
             self._live_session().receive(data)
@@ -86,7 +88,7 @@ class _Connection(Connection):
         return self._read(lambda output: count if len(output) >= count else 0, timeout_s) if count else b""
 
     def reopen(self) -> None:
-        self._rig.clock.sleep(self._rig.settings.exchange_s)
+        self._rig.clock.sleep(self._exchange_s())
         with self._rig.present():
             if self._serial_line and not self._session.dropped:
                 self._session.output.clear()
@@ -97,6 +99,12 @@ class _Connection(Connection):
     def close(self) -> None:
         with self._rig.present():
             self._session.drop()
+
+    def _exchange_s(self) -> float:
+        settings = self._rig.settings
+        if not settings.exchange_spread:
+            return settings.exchange_s
+        return settings.exchange_s * (1 + settings.exchange_spread * (2 * self._rng.random() - 1))
 
     def _connect(self) -> Session:
         with self._rig.present() as rig:

@@ -13,6 +13,8 @@ from aeflab_sim.chip.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings, given
 
 _SMALLEST_FACTOR = 0.1
+_REVERSAL_GROUP = 5
+"""Of each five rings in a row, the same number is reversed."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,10 @@ class TrueRing:
     tuning_pm_per_v: float
     heater_nm_per_w: float
     stage_loss_db: float
+    coupler_ratio: float = 1.0
+    """The input coupler's share of the external loss over the drop coupler's."""
+    fsr_factor: float = 1.0
+    """Its FSR over the drawn one."""
 
     @property
     def resonance_nm(self) -> float:
@@ -37,7 +43,8 @@ class TrueRing:
 
     @property
     def drop_peak(self) -> float:
-        return float(peak_drop(self.q_intrinsic, self.q_external))
+        balance = 4 * self.coupler_ratio / (1 + self.coupler_ratio) ** 2
+        return balance * float(peak_drop(self.q_intrinsic, self.q_external))
 
     @property
     def half_width_nm(self) -> float:
@@ -55,7 +62,10 @@ def make_rings(settings: VirtualSettings, chip: ChipConfig) -> tuple[TrueRing, .
             drawn_nm = chip.channels[column].resonance_nm or layout.column_resonance_nm(settings, column, len(columns))
         for stage, index in enumerate(indices):
             ring = _draw(settings, drawn_nm, stream(settings.seed, "ring", column, stage))
+            ring = _with_wider_spreads(settings, ring, stream(settings.seed, "wider spreads", column, stage))
             tuning = ring.tuning_pm_per_v + tuning_share * settings.tuning_pm_per_v
+            if _is_reversed(settings, column, stage):
+                tuning = -tuning
             made[index] = replace(ring, offset_pm=ring.offset_pm + offset_pm, tuning_pm_per_v=tuning)
     for key, number, values in _overrides(settings):
         if number > len(made):
@@ -74,7 +84,7 @@ def splitter_shares(settings: VirtualSettings, count: int) -> list[float]:
 def _draw(settings: VirtualSettings, drawn_nm: float, rng: np.random.Generator) -> TrueRing:
     nominal, trimmed = settings.nominal_ring, settings.spreads
     offset_sigma_pm = given(settings.offset_sigma_pm, 1e3 * trimmed.sigma_a * nominal.half_width_nm if trimmed else 250)
-    q_sigma = given(settings.q_sigma, 0.0 if trimmed else 0.05)
+    q_sigma = given(settings.q_sigma, 0.0 if trimmed or settings.q_log_sigma else 0.05)
     tuning_sigma = given(settings.tuning_sigma, trimmed.sigma_b_rel if trimmed else 0.05)
     loss_sigma_db = given(settings.stage_loss_sigma_db, trimmed.sigma_stage_loss_db if trimmed else 0.03)
 
@@ -90,6 +100,27 @@ def _draw(settings: VirtualSettings, drawn_nm: float, rng: np.random.Generator) 
         heater_nm_per_w=about(settings.heater_nm_per_w, settings.heater_sigma),
         stage_loss_db=max(settings.mean_stage_loss_db + loss_sigma_db * rng.standard_normal(), 0.0),
     )
+
+
+def _with_wider_spreads(settings: VirtualSettings, ring: TrueRing, rng: np.random.Generator) -> TrueRing:
+    intrinsic, external, coupler, fsr = rng.standard_normal(4).tolist()
+    anywhere_pm = 1e3 * settings.fsr_nm * rng.uniform(-0.5, 0.5)
+    return replace(
+        ring,
+        offset_pm=anywhere_pm if settings.offset_uniform else ring.offset_pm,
+        q_intrinsic=ring.q_intrinsic * math.exp(settings.q_log_sigma * intrinsic),
+        q_external=ring.q_external * math.exp(settings.q_log_sigma * external),
+        coupler_ratio=math.exp(settings.coupler_log_sigma * coupler),
+        fsr_factor=1 + settings.fsr_sigma * fsr,
+    )
+
+
+def _is_reversed(settings: VirtualSettings, column: int, stage: int) -> bool:
+    if not settings.reversed_share:
+        return False
+    group, place = divmod(stage, _REVERSAL_GROUP)
+    ranks = stream(settings.seed, "reversed", column, group).permutation(_REVERSAL_GROUP)
+    return bool(ranks[place] < round(settings.reversed_share * _REVERSAL_GROUP))
 
 
 def _errors_of_the_whole_chip(settings: VirtualSettings, depth: int) -> tuple[float, float]:

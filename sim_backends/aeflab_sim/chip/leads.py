@@ -1,11 +1,13 @@
 """The wires from the voltage sources to the rings' electrodes, or to their heaters."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aeflab.arrays import BoolArray, FloatArray
+from aeflab_sim.devices.motions import Waveform
 from aeflab_sim.devices.outputs import Outputs
 
 
@@ -43,11 +45,21 @@ class Leads:
             return steady_v if len(times_s) == 1 else steady_v.repeat(len(times_s), axis=0)
         return self._pick([source.volts(times_s) for source in self.sources])
 
+    def waveform(self, ring: int) -> Waveform:
+        """What arrives at one ring since its source's last change."""
+        if (lead := self.each[ring]) is None:
+            return Waveform(0.0, np.zeros(1), np.zeros(1))
+        waveform = lead.outputs.waveform(lead.index)
+        return waveform if lead.sign > 0 else replace(waveform, volts=-waveform.volts)
+
     def moves_within(self, starts_s: FloatArray, ends_s: FloatArray) -> BoolArray | bool:
         moves: BoolArray | bool = False
         for source in self.sources:
             moves = moves | source.moves_within(starts_s, ends_s)
         return moves
+
+    def shortest_dwell_s(self, after_s: float) -> float:
+        return min([source.shortest_dwell_s(after_s) for source in self.sources], default=math.inf)
 
     def turns_s(self, start_s: float, end_s: float) -> FloatArray:
         """The times between these two at which a voltage may turn round."""

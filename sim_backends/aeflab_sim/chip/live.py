@@ -2,50 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from aeflab.arrays import BoolArray, FloatArray
 from aeflab.benchfile.schema import ChipConfig
 from aeflab_sim.chip import layout
-from aeflab_sim.chip.optics import Optics
-from aeflab_sim.chip.randomness import Wander, stream
+from aeflab_sim.chip.averaging import MOST_NODES, averaged, nodes_for_a_lag, nodes_for_a_sweep
+from aeflab_sim.chip.beams import Beam, InputFibre, spectral_lines
+from aeflab_sim.chip.optics import Optics, Scene
+from aeflab_sim.chip.photorefraction import History, Pace, Photorefraction
+from aeflab_sim.chip.randomness import stream
 from aeflab_sim.chip.tuning import Tuning
-from aeflab_sim.devices.attenuator import Attenuator
-from aeflab_sim.devices.laser import LaserPort
 from aeflab_sim.devices.timeline import Timeline
 from aeflab_sim.settings.virtual import VirtualSettings
 
-_NODES = 16
-"""Points in the average over a window in which something moves fast. One point serves any other."""
 _SMOOTH_WINDOW_S = 0.25
-_SMOOTH_HALF_WIDTHS = 0.1
-_BATCH_VALUES = 1 << 16
-
-
-@dataclass(frozen=True)
-class Beam:
-    laser: LaserPort
-    attenuator: Attenuator | None
-    buses: FloatArray
-    """1 for each bus that it is routed to, else 0."""
-
-    @property
-    def is_lit(self) -> bool:
-        return self.laser.emits and (self.attenuator is None or self.attenuator.open)
-
-    @property
-    def set_power_w(self) -> float:
-        return self.laser.power_w * (1.0 if self.attenuator is None else 10 ** (-self.attenuator.filter_db / 10))
-
-    @property
-    def moving_until_s(self) -> float:
-        return max(self.laser.moving_until_s, 0.0 if self.attenuator is None else self.attenuator.moving_until_s)
-
-    def powers_w(self, times_s: FloatArray) -> FloatArray | float:
-        powers_w = self.laser.powers_w(times_s)
-        return powers_w if self.attenuator is None else powers_w * self.attenuator.transmission(times_s)
+"""In a longer window even the slow things move."""
+_FILTERED_RAMP_NODES = 8
+_BATCH_VALUES = 1 << 14
+_SAMPLES_PER_MOVE = 4
 
 
 class LiveChip:
@@ -61,17 +38,20 @@ class LiveChip:
         beams: Sequence[Beam],
     ) -> None:
         self.optics, self.tuning, self.beams = optics, tuning, beams
-        self._timeline, self._narrowest_nm = timeline, optics.narrowest_nm
+        self._settings, self._timeline, self._narrowest_nm = settings, timeline, optics.narrowest_nm
         self._channels = len(chip.channels)
         self.fibres = self._channels + optics.buses * len(chip.columns[0]) + 1
         self.lost_db = 0.0
         """Loss of a fibre that has slipped."""
-        self._coupling = None
-        if settings.drift == "typical":
-            self._coupling = Wander(settings.seed, "coupling", settings.coupling_wander_db, settings.coupling_wander_s)
+        self._fibre = InputFibre(settings)
         self._spreads, self._rng = settings.spreads, stream(settings.seed, "trimmed noise")
         self._gain_v = layout.trimmed_drive(settings, len(chip.columns[0])).gain_v if settings.spreads else 0.0
         self._last: tuple[tuple[int, bytes, bytes], FloatArray] | None = None
+        self.photorefraction = Photorefraction(settings, optics)
+        # The blue shifts at the last change, and at the latest time that a meter has asked about.
+        self._at_change = self._latest = self.photorefraction.fresh(0.0)
+        if settings.photorefraction_pm_per_mw:
+            timeline.memories.append(self)
 
     def mean_powers_w(self, starts_s: FloatArray, ends_s: FloatArray) -> FloatArray:
         """(windows, fibres) powers, each averaged over its window. Do not write to the result."""
@@ -82,61 +62,107 @@ class LiveChip:
         return self._last[1]
 
     def coupling(self, times_s: FloatArray) -> FloatArray | float:
-        """The input fibre's transmission against its usual one."""
-        if self._coupling is None:
-            return math.pow(10, -self.lost_db / 10)
-        return np.asarray(10 ** ((self._coupling.at(times_s)[:, 0] - self.lost_db) / 10))
+        """The input fibre's transmission against its usual one, without its vibration."""
+        return math.pow(10, -self.lost_db / 10) * self._fibre.wander(times_s)
+
+    def present_blue_shifts(self) -> History:
+        """Asking changes nothing."""
+        now_s = self._timeline.now_s
+        if not self._settings.photorefraction_pm_per_mw:
+            return self.photorefraction.fresh(now_s)
+        return self._history(now_s, now_s).end
+
+    def present_scene(self) -> Scene:
+        """The light and the rings at this moment, with the shifts that the light causes."""
+        scene = self._scene(self._lit_beams() or self.beams[:1], np.array([self._timeline.now_s]))
+        blue_nm = self.present_blue_shifts().blue_nm.T
+        if not (self._lit_beams() and self._settings.photorefraction_pm_per_mw):
+            inputs_w = scene.inputs_w * bool(self._lit_beams())
+            return Scene(scene.wavelengths_nm, inputs_w, scene.resonances_nm - blue_nm)
+        return self.photorefraction.shifted(scene, blue_nm)
+
+    def catch_up(self) -> None:
+        self._at_change = self._latest = self.present_blue_shifts()
+
+    def _lit_beams(self) -> list[Beam]:
+        return [beam for beam in self.beams if beam.is_lit]
+
+    def _history(self, from_s: float, until_s: float) -> History:
+        start = self._latest if from_s >= self._latest.times_s[0] else self._at_change
+        if not (beams := self._lit_beams()):
+            return self.photorefraction.in_the_dark(start, until_s)
+        paces = self._paces(beams, start.times_s.item())
+        return self.photorefraction.follow(start, partial(self._scene, beams), paces, (from_s, until_s))
+
+    def _paces(self, beams: Sequence[Beam], from_s: float) -> list[Pace]:
+        leads = self.tuning.electrodes.leads
+        paces = [Pace(self.tuning.heated_until_s, self.tuning.heat.fastest_s / 2)]
+        if (until_s := leads.moving_until_s) > from_s:
+            paces.append(Pace(until_s, min(leads.shortest_dwell_s(from_s), until_s - from_s), stepped=True))
+        for beam in beams:
+            if speed := beam.laser.speed_nm_per_s(from_s):
+                paces.append(Pace(beam.laser.gliding_until_s, self._narrowest_nm / speed))
+            if (until_s := beam.moving_until_s) > from_s:
+                paces.append(Pace(until_s, (until_s - from_s) / _SAMPLES_PER_MOVE))
+            if lag_s := self._settings.attenuator_lag_s:
+                paces.append(Pace(beam.creeping_until_s, lag_s / _SAMPLES_PER_MOVE))
+        return paces
 
     def _mean_powers_w(self, starts_s: FloatArray, ends_s: FloatArray) -> FloatArray:
-        beams = [beam for beam in self.beams if beam.is_lit]
-        if not beams:
+        if not (beams := self._lit_beams()):
             return np.zeros((len(starts_s), self.fibres))
-        rough = self._rough(beams, starts_s, ends_s)
-        if isinstance(rough, bool) or len(rough) == 1:
-            return self._averaged(beams, starts_s, ends_s, _NODES if rough else 1)
+        history = None
+        if self._settings.photorefraction_pm_per_mw:
+            history = self._history(starts_s.item(0), ends_s.item(-1))
+            self._latest = history.end
+        batch = _BATCH_VALUES // (len(beams) * self.optics.grid.size)
         powers_w = np.empty((len(starts_s), self.fibres))
-        for chosen, nodes in ((~rough, 1), (rough, _NODES)):
-            if chosen.any():
-                powers_w[chosen] = self._averaged(beams, starts_s[chosen], ends_s[chosen], nodes)
+        for chosen, nodes in self._groups(beams, starts_s, ends_s):
+            powers_at = partial(self._powers_w, beams, history, nodes)
+            powers_w[chosen] = averaged(powers_at, starts_s[chosen], ends_s[chosen], nodes, batch)
+        if self._fibre.vibrates:
+            powers_w *= self._fibre.vibration(starts_s, ends_s)[:, np.newaxis]
         return powers_w
 
-    def _rough(self, beams: Sequence[Beam], starts_s: FloatArray, ends_s: FloatArray) -> BoolArray | bool:
-        width_s = float(ends_s[-1] - starts_s[-1]) if len(starts_s) == 1 else float((ends_s - starts_s).max())
+    def _groups(
+        self, beams: Sequence[Beam], starts_s: FloatArray, ends_s: FloatArray
+    ) -> list[tuple[BoolArray | slice, int]]:
+        """The windows in which something moves and the others, each with the number of points that they need."""
+        width_s, first_s, every = float((ends_s - starts_s).max()), starts_s.item(0), slice(None)
         if width_s > _SMOOTH_WINDOW_S:
-            return True
-        rough, first_s = self.tuning.moves_within(starts_s, ends_s), starts_s.item(0)
+            return [(every, MOST_NODES)]
+        electrodes = self.tuning.electrodes
+        moving, lags_s = self.tuning.moves_within(starts_s, ends_s), electrodes.settling_s(starts_s, ends_s)
+        nodes = 1
         for beam in beams:
-            if beam.laser.speed_nm_per_s(first_s) * width_s > _SMOOTH_HALF_WIDTHS * self._narrowest_nm:
-                return True
+            nodes = max(nodes, nodes_for_a_sweep(beam.laser.speed_nm_per_s(first_s) * width_s / self._narrowest_nm))
             if (until_s := beam.moving_until_s) > first_s:
-                rough = rough | (starts_s < until_s)
-        return rough
+                moving = moving | (starts_s < until_s)
+            if self._settings.attenuator_lag_s and beam.creeping_until_s > first_s:
+                lags_s.append(self._settings.attenuator_lag_s)
+        nodes = max([nodes, *(nodes_for_a_lag(width_s, tau_s) for tau_s in lags_s)])
+        moving_nodes = max(nodes, _FILTERED_RAMP_NODES if electrodes.is_filtered else MOST_NODES)
+        if isinstance(moving, bool):
+            return [(every, moving_nodes if moving else nodes)]
+        return [(chosen, count) for chosen, count in ((~moving, nodes), (moving, moving_nodes)) if chosen.any()]
 
-    def _averaged(self, beams: Sequence[Beam], starts_s: FloatArray, ends_s: FloatArray, nodes: int) -> FloatArray:
-        batch = max(_BATCH_VALUES // (nodes * len(beams) * self.tuning.electrodes.count), 1)
-        if len(starts_s) > batch:
-            parts = [slice(first, first + batch) for first in range(0, len(starts_s), batch)]
-            return np.concatenate([self._averaged(beams, starts_s[part], ends_s[part], nodes) for part in parts])
-        if nodes == 1:
-            return self._powers_w(beams, (starts_s + ends_s) / 2, 1)
-        times_s = starts_s[:, np.newaxis] + (ends_s - starts_s)[:, np.newaxis] * ((np.arange(nodes) + 0.5) / nodes)
-        return np.asarray(self._powers_w(beams, times_s.ravel(), nodes).reshape(-1, nodes, self.fibres).mean(axis=1))
+    def _scene(self, beams: Sequence[Beam], times_s: FloatArray, noise_v: FloatArray | None = None) -> Scene:
+        return Scene(
+            *spectral_lines(beams, times_s, self.coupling(times_s)), self.tuning.resonances_nm(times_s, noise_v)
+        )
 
-    def _powers_w(self, beams: Sequence[Beam], times_s: FloatArray, nodes: int) -> FloatArray:
-        wavelengths_nm, inputs_w = np.empty((2, len(times_s), len(beams)))
-        coupling = self.coupling(times_s)
-        for index, beam in enumerate(beams):
-            wavelengths_nm[:, index] = beam.laser.wavelengths_nm(times_s)
-            inputs_w[:, index] = coupling * beam.powers_w(times_s)
-        routed_w = inputs_w[:, :, np.newaxis] * np.array([beam.buses for beam in beams])
+    def _powers_w(self, beams: Sequence[Beam], history: History | None, nodes: int, times_s: FloatArray) -> FloatArray:
         noise_v = None
         if self._spreads is not None:
             noise_v = self._spreads.sigma_control * self._gain_v * self._once_a_window(times_s, nodes, 1)
-        light = self.optics.light(wavelengths_nm, routed_w, self.tuning.resonances_nm(times_s, noise_v))
+        scene = self._scene(beams, times_s, noise_v)
+        if history is not None:
+            scene = self.photorefraction.shifted(scene, history.at_nm(times_s))
+        light = self.optics.light(*scene)
         powers_w = np.zeros((len(times_s), self.fibres))
         powers_w[:, : self._channels], powers_w[:, self._channels : -1] = light.outputs, light.monitors
         if self._spreads is not None:
-            sigma_w = self._spreads.sigma_detector * routed_w.sum(axis=1) * self.optics.peak_transmission
+            sigma_w = self._spreads.sigma_detector * scene.inputs_w.sum(axis=1) * self.optics.peak_transmission
             powers_w[:, : self._channels] += sigma_w * self._once_a_window(times_s, nodes, self._channels)
         return powers_w
 

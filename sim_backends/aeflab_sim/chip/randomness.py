@@ -41,6 +41,10 @@ class _Path(ABC):
         parts = np.split(steps, np.flatnonzero(np.diff(steps // _BLOCK_STEPS)) + 1)
         return np.concatenate([self._within(int(part[0] // _BLOCK_STEPS), part) for part in parts])
 
+    def first(self, times_s: FloatArray) -> FloatArray | float:
+        """The first of its values at each of these times, or for one time a number."""
+        return self.first_at(times_s.item()) if len(times_s) == 1 else self.at(times_s)[:, 0]
+
     def first_at(self, time_s: float) -> float:
         """The first of its values at one time, without the cost of arrays."""
         index, local = divmod(time_s / self._step_s, _BLOCK_STEPS)

@@ -77,6 +77,11 @@ class Log:
             return False
         return not self.points or bool(self._starts_s[self.points - 1] + self.width_s <= self._timeline.now_s)
 
+    @property
+    def starts_s(self) -> FloatArray:
+        """Of the readings that have begun."""
+        return self._starts_s[: self.taken]
+
     def powers_w(self, port: int) -> FloatArray:
         """The readings that have ended."""
         self.catch_up()

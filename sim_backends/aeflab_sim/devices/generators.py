@@ -167,7 +167,7 @@ class Generator:
         return max(self.slew_v_per_s, _DC_FILTER_SLOWEST_V_PER_S) if self.filter == "DC" else self.slew_v_per_s
 
     def _play(self, levels_v: FloatArray, repeats: int) -> None:
-        start_s, dwell_s = self._now_s + self.delay_s, self._program.dwell_s
+        start_s, dwell_s = self._now_s + self.delay_s, self._program.dwell_s * (1 + self._outputs.clock_error)
         pass_s, steps = dwell_s * len(levels_v), repeats * len(levels_v)
         self._outputs.play(self._index, levels_v, start_s, dwell_s, repeats, self._rate)
         self._passes = Train(start_s + pass_s, pass_s, repeats)
@@ -217,6 +217,15 @@ class GeneratorBank:
             self.outputs.move(index, 0.0)
         self.generators = [Generator(self._timeline, self.outputs, index, self.fire) for index in range(CHANNELS)]
         self.connectors = {number: Connector() for number in range(1, CONNECTORS + 1)}
+
+    @property
+    def clock_error(self) -> float:
+        """The share by which this unit's clock makes every dwell too long."""
+        return self.outputs.clock_error
+
+    @clock_error.setter
+    def clock_error(self, share: float) -> None:
+        self.outputs.clock_error = share
 
     def route(self, connector: Connector, source: str) -> None:
         if source != connector.source:

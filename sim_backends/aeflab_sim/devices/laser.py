@@ -45,6 +45,9 @@ class LaserPort:
         self._interlocked = False
         self.step_thz: float | None = None
         """For a laser that steps in frequency. Others step in wavelength."""
+        self.band_nm = (1450.0, 1650.0)
+        """At the ends of this its highest power has fallen by ``laser_edge_drop_db``."""
+        self.retunes = 0
         self.peak_w = 0.0
         """The most that it has ever been set to while it emitted."""
         self.reset()
@@ -53,6 +56,7 @@ class LaserPort:
         self._timeline.changing()
         self._on = self._shuttered = False
         self.in_watts = False
+        self._linewidth_pm = self._modulation_depth = 0.0
         self._power_w = self._power_on_w
         self._actuator = Actuator(self._power_w, self._settings.power_lag_s, self._settings.power_delay_s)
         self.wavelength_nm = 1550.0
@@ -109,6 +113,39 @@ class LaserPort:
         self._note_power()
 
     @property
+    def output_w(self) -> float:
+        """The power that it is set to, or as much of that as it can give at this wavelength."""
+        if not self._settings.laser_edge_drop_db:
+            return self._power_w
+        return min(self._power_w, float(self.highest_w(self.present_nm)))
+
+    def highest_w(self, wavelengths_nm: FloatArray | float) -> FloatArray:
+        low_nm, high_nm = self.band_nm
+        from_centre = (2 * np.asarray(wavelengths_nm) - low_nm - high_nm) / (high_nm - low_nm)
+        highest_dbm = self._settings.laser_max_dbm - self._settings.laser_edge_drop_db * from_centre**2
+        return np.asarray(1e-3 * 10 ** (highest_dbm / 10))
+
+    @property
+    def linewidth_pm(self) -> float:
+        """The full width over which coherence control spreads the light evenly."""
+        return self._linewidth_pm
+
+    @linewidth_pm.setter
+    def linewidth_pm(self, value: float) -> None:
+        self._timeline.changing()
+        self._linewidth_pm = value
+
+    @property
+    def modulation_depth(self) -> float:
+        """The share of the light that is chopped away half of the time, faster than any meter follows."""
+        return self._modulation_depth
+
+    @modulation_depth.setter
+    def modulation_depth(self, value: float) -> None:
+        self._timeline.changing()
+        self._modulation_depth = value
+
+    @property
     def present_nm(self) -> float:
         if self._glide is None or self._timeline.now_s >= self._glide.end_s:
             return self.wavelength_nm
@@ -118,6 +155,10 @@ class LaserPort:
     def moving_until_s(self) -> float:
         """Until when its power changes."""
         return max(self._dark_until_s, self._actuator.moving_until_s)
+
+    @property
+    def gliding_until_s(self) -> float:
+        return 0.0 if self._glide is None else self._glide.end_s
 
     def tune(self, wavelength_nm: float, lit_for_s: float | None = None) -> None:
         """Retune in the usual time, or slide there in ``lit_for_s`` without going dark."""
@@ -139,6 +180,7 @@ class LaserPort:
 
     def run(self, glide: Glide) -> None:
         self._timeline.changing()
+        self.retunes += 1
         self._glide, self.wavelength_nm = glide if glide.end_s > glide.start_s else None, glide.goal_nm
 
     def halt(self) -> None:
@@ -157,6 +199,10 @@ class LaserPort:
     def powers_w(self, times_s: FloatArray) -> FloatArray | float:
         """While it emits."""
         powers_w = self._actuator.at(times_s)
+        if self._settings.laser_edge_drop_db:
+            powers_w = np.minimum(powers_w, self.highest_w(self.wavelengths_nm(times_s)))
+        if self._modulation_depth:
+            powers_w = powers_w * (1 - self._modulation_depth / 2)
         return powers_w if times_s[0] >= self._dark_until_s else np.where(times_s < self._dark_until_s, 0.0, powers_w)
 
     def _note_power(self) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab_sim.devices.acquisition import Log, MeanPowers, Window
+from aeflab_sim.devices.detector import RANGES_W, Detector, InputFilter, lagged_log_w
 from aeflab_sim.devices.refusal import FUNCTION_RUNNING, NO_DATA, Refusal
 from aeflab_sim.devices.timeline import Cable, Timeline, Train
 from aeflab_sim.settings.virtual import VirtualSettings
 
-RANGES_W = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
-"""Nominal. Each reads to twice that."""
+__all__ = ["RANGES_W", "Meter", "MeterPort", "Reading", "range_for_w"]
 
 _NOISE_AVERAGING_S = 0.1
 _RANGING_MARGIN = 1.01
@@ -40,6 +40,9 @@ class MeterPort:
     logging: bool = False
     log_range_w: float = RANGES_W[-1]
     log_w: FloatArray | None = None
+    gain: float = 1.0
+    offset_w: float = 0.0
+    """It shows ``gain`` times the light, plus this."""
 
 
 class Reading(NamedTuple):
@@ -69,6 +72,9 @@ class Meter:
         self.light: MeanPowers = lambda starts_s, ends_s: np.zeros((len(starts_s), len(power_on)))
         self.blinded = self.blinded_once = False
         """A fault: every reading, or only the next, is over its range."""
+        # A generator of their own, so that the detectors' errors leave the noise that a seed gives as it is.
+        self._detectors = [Detector(settings, own) for own in rng.spawn(len(power_on))]
+        self._filters: dict[int, InputFilter] = {}
         self.ports: list[MeterPort] = []
         self.reset()
         cable.listeners.append(self._hear_cable)
@@ -76,9 +82,27 @@ class Meter:
     def reset(self) -> None:
         for port in self.ports:
             self.stop_log(port)
+            self.set_filter(port, 0.0)
         self.ports = [MeterPort(**vars(port)) for port in self._power_on]
         self.log_points, self.log_averaging_s = 100, 1e-4
         self.listens = True
+
+    def set_filter(self, port: MeterPort, tau_s: float) -> None:
+        """Put one pole before a port, or with 0 take it away. It starts from the light as it is."""
+        if (old := self._filters.get(port.index)) is not None:
+            if old.tau_s == tau_s:
+                return
+            self._timeline.forget(self._filters.pop(port.index))
+        if tau_s:
+            index = port.index
+            self._filters[index] = InputFilter(self._timeline, lambda *window: self.light(*window)[:, index], tau_s)
+
+    def zero(self, ports: list[MeterPort]) -> None:
+        """Take what each port shows at this moment, light and all, as its zero."""
+        now = np.array([self._timeline.now_s])
+        light_w = self.light(now, now)[0]
+        for port in ports:
+            self._detectors[port.index].zero(self._timeline.now_s, float(light_w[port.index]))
 
     def start_reading(self, ports: list[MeterPort]) -> Reading:
         for port in ports:
@@ -89,6 +113,8 @@ class Meter:
             if port.averaging_s not in windows:
                 windows[port.averaging_s] = Window(self._timeline, self.light, port.averaging_s)
             port.window = windows[port.averaging_s]
+            if port.index in self._filters:
+                self._filters[port.index].watch(port.window)
         return Reading([(port, port.window) for port in ports], max(window.end_s for window in windows.values()))
 
     def fetch(self, ports: list[MeterPort]) -> Reading:
@@ -107,7 +133,10 @@ class Meter:
             if window is not None:
                 if window not in true_w:
                     true_w[window] = window.powers_w().tolist()
-                port.last_w = self._measured_w(port, true_w[window][port.index], window.width_s, noise)
+                power_w = true_w[window][port.index]
+                if port.index in self._filters:
+                    power_w -= self._filters[port.index].held_back_w(window)
+                port.last_w = self._measured_w(port, power_w, window, noise)
                 if port.window is window:
                     port.window = None
         return [math.inf if blinded else port.last_w or 0.0 for port, _ in reading.windows]
@@ -145,7 +174,8 @@ class Meter:
         if port.log is None or not len(powers_w := port.log.powers_w(port.index)):
             raise Refusal(NO_DATA)
         known = np.empty(0) if port.log_w is None else port.log_w
-        if len(powers_w := powers_w[len(known) :]):
+        if len(powers_w) > len(known):
+            powers_w = self._shown_log_w(port, port.log, powers_w)[len(known) :]
             floor_w = self._floor_w(port.log_range_w, port.log.width_s)
             noise_w = np.hypot(floor_w, self._settings.meter_relative_noise * powers_w)
             powers_w = powers_w + noise_w * self._rng.standard_normal(len(powers_w))
@@ -162,10 +192,20 @@ class Meter:
         if self.listens:
             self.hear(train)
 
-    def _measured_w(self, port: MeterPort, power_w: float, averaging_s: float, noise: float) -> float:
+    def _shown_log_w(self, port: MeterPort, log: Log, powers_w: FloatArray) -> FloatArray:
+        detector, starts_s = self._detectors[port.index], log.starts_s[: len(powers_w)]
+        lag_s = detector.lag_s(port.log_range_w)
+        if port.index in self._filters:
+            lag_s += self._filters[port.index].tau_s
+        if lag_s:
+            powers_w = lagged_log_w(powers_w, starts_s, log.width_s, lag_s)
+        return port.gain * detector.shown_log_w(powers_w, port.log_range_w, starts_s) + port.offset_w
+
+    def _measured_w(self, port: MeterPort, power_w: float, window: Window, noise: float) -> float:
         if port.auto_range:
             port.range_w = range_for_w(power_w * _RANGING_MARGIN)
-        floor_w = self._floor_w(port.range_w, averaging_s)
+        power_w = port.gain * self._detectors[port.index].shown_w(power_w, port.range_w, window.end_s) + port.offset_w
+        floor_w = self._floor_w(port.range_w, window.width_s)
         power_w += noise * math.hypot(floor_w, self._settings.meter_relative_noise * power_w)
         return power_w if power_w < 2 * port.range_w else math.inf
 

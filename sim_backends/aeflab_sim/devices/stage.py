@@ -20,6 +20,7 @@ class Stage:
         self._timeline, self._settings = timeline, settings
         self._wander = Wander(settings.seed, "stage", settings.tec_wander_k, settings.tec_wander_s)
         self._setpoint_c, self._on, self._runaway = POWER_ON_SETPOINT_C, False, False
+        self._constant_current_a: float | None = None
         self._origin_c = self._goal_c = settings.ambient_c
         self._since_s, self._tau_s = 0.0, settings.tec_settle_s
         self._coldest_c = self._hottest_c = settings.ambient_c
@@ -40,6 +41,16 @@ class Stage:
     @on.setter
     def on(self, value: bool) -> None:
         self._on = value
+        self._steer()
+
+    @property
+    def constant_current_a(self) -> float | None:
+        """The current that it drives whatever the set point, or None while it controls the temperature."""
+        return self._constant_current_a
+
+    @constant_current_a.setter
+    def constant_current_a(self, value: float | None) -> None:
+        self._constant_current_a = value
         self._steer()
 
     @property
@@ -93,6 +104,8 @@ class Stage:
 
     def _steer(self) -> None:
         course = (self._setpoint_c if self._on else self._settings.ambient_c, self._settings.tec_settle_s)
+        if self._on and self._constant_current_a is not None:
+            course = (self._settings.ambient_c + self._constant_current_a / _AMPS_PER_K, self._settings.tec_settle_s)
         if self._on and self._runaway:
             course = (_RUNAWAY_C, _RUNAWAY_S)
         if course != (self._goal_c, self._tau_s):

@@ -25,12 +25,14 @@ class Timeline:
         self.now_s = self._observed_s = 0.0
         self.changes = 0
         self.observers: list[Observer] = []
+        self.memories: list[Observer] = []
+        """They catch up after the observers, which may still ask them about the past."""
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
 
     def changing(self) -> None:
-        if self.observers and self.now_s > self._observed_s:
-            for observer in self.observers[:]:
+        if self.now_s > self._observed_s:
+            for observer in self.observers + self.memories:
                 observer.catch_up()
         self._observed_s = self.now_s
         self.changes += 1

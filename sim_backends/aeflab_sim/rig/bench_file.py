@@ -1,11 +1,11 @@
 """The bench file of a virtual bench: a rack, its wiring, and the chip's nominal values."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 from aeflab.errors import InputError
 from aeflab_sim.chip import layout
+from aeflab_sim.chip.nominal import nominal_values
 from aeflab_sim.emulators.catalogue import EMULATORS
 from aeflab_sim.settings.virtual import VirtualSettings
 
@@ -75,7 +75,7 @@ class _Rack:
 def reference_bench(settings: VirtualSettings) -> dict[str, Any]:
     """The ``instruments``, ``chip`` and ``limits`` that go with these settings. Nothing here is a drawn value."""
     rack = _Rack(settings)
-    chip = _nominal_values(settings)
+    chip = nominal_values(settings)
     chip["channels"] = _channels(settings, rack)
     chip["rings"] = _rings(settings, rack)
     if settings.topology == "wdm" or rack.drivers["laser"] == _MULTI_PORT_LASER:
@@ -92,29 +92,6 @@ def reference_bench(settings: VirtualSettings) -> dict[str, Any]:
         "temperature_max_c": 45.0,
     }
     return {"name": "virtual", "instruments": rack.instruments, "chip": chip, "limits": limits}
-
-
-def _nominal_values(settings: VirtualSettings) -> dict[str, Any]:
-    ring = settings.nominal_ring
-    shape = "" if settings.topology == "single" else f"-{settings.topology}{settings.channels}"
-    shared_loss_db = layout.distribution_loss_db(settings, settings.topology, settings.channels)
-    as_set = (
-        "topology resonance_nm fsr_nm tuning_pm_per_v heater_ohm heater_nm_per_w heater_crosstalk heater_fast_s "
-        "heater_slow_s heater_slow_fraction thermal_pm_per_k"
-    )
-    return {
-        "name": f"sim-{settings.preset}-{settings.depth}{shape}-seed{settings.seed}",
-        **{key: getattr(settings, key) for key in as_set.split()},
-        "q_loaded": round(ring.q_loaded, 1),
-        "drop_peak": float(f"{ring.d_max:.4g}"),
-        "stage_loss_db": round(settings.mean_stage_loss_db - 10 * math.log10(settings.stage_transmission), 4),
-        "coupling_loss_db": round(settings.coupling_loss_db + shared_loss_db, 4),
-        "temperature_c": layout.REFERENCE_C,
-        "temperature_tolerance_k": 0.005,
-        "temperature_hold_s": 40.0,
-        "meter_floor_w": max(float(f"{settings.meter_floor_w + settings.meter_range_noise * 1e-6:.4g}"), 1e-18),
-        "trimmed": layout.trimmed_drive(settings, settings.depth).model_dump() if settings.spreads else None,
-    }
 
 
 def _channels(settings: VirtualSettings, rack: _Rack) -> list[dict[str, Any]]:
@@ -137,6 +114,9 @@ def _orders(settings: VirtualSettings, driver: str) -> Sequence[int]:
     """The FSR orders nearest the nominal resonance that the laser can follow wherever the heaters put them."""
     low_nm, high_nm = EMULATORS[driver].band_nm
     reach_nm = settings.heater_nm_per_w * settings.heater_max_v**2 / settings.heater_ohm
+    if settings.offset_uniform:
+        # Such heaters reach round the FSR, so the probes can stay near the drawn resonances.
+        reach_nm = min(reach_nm, 2 * layout.PASSBAND_OFFSET_NM)
     widest = min(settings.channels + 64, int(settings.optical_length_nm / settings.resonance_nm / 2))
     usable = [
         order

@@ -10,8 +10,10 @@ from aeflab.bench.loading.checks import uses
 from aeflab.benchfile.schema import ChipConfig, Port
 from aeflab.errors import InputError
 from aeflab.files.documents import suggestion
+from aeflab_sim.chip.beams import Beam, WavelengthErrors
 from aeflab_sim.chip.leads import Lead, Leads
-from aeflab_sim.chip.live import Beam, LiveChip
+from aeflab_sim.chip.live import LiveChip
+from aeflab_sim.chip.randomness import stream
 from aeflab_sim.devices.timeline import Train
 from aeflab_sim.emulators.base import Emulator
 from aeflab_sim.emulators.sources.qdac2 import Qdac2
@@ -23,6 +25,7 @@ class Cabling:
         self._settings, self._chip, self._emulators = settings, chip, emulators
         for use in uses(chip):
             self._check(use.port, use.label)
+        self._wavelength_errors: dict[Port, WavelengthErrors] = {}
         self._swaps: dict[Port, Port] = {}
         for first, second in settings.swapped:
             if self._check(first, "virtual.swapped") != self._check(second, "virtual.swapped"):
@@ -54,7 +57,7 @@ class Cabling:
                 lead.outputs.codes[lead.index] = 2.0**bits - (0 in self._emulators[port.instrument].channels)
         heaters = self._leads([ring.heater for ring in rings])
         for heater in filter(None, heaters.each):
-            heater.outputs.load_ohm[heater.index] = settings.heater_ohm
+            heater.outputs.load_ohm[heater.index] = settings.heater_ohm + settings.heater_lead_ohm
         return self._leads([ring.electrode for ring in rings]), heaters
 
     def beams(self, buses: int) -> list[Beam]:
@@ -70,11 +73,15 @@ class Cabling:
         if source is None or (through is None and attenuator_port is not None):
             return None
         laser = self._emulators[source.instrument].lasers[self._index(source)]
+        if source not in self._wavelength_errors:
+            self._wavelength_errors[source] = WavelengthErrors(self._settings, laser, str(source))
+        errors = self._wavelength_errors[source]
         if through is None:
-            return Beam(laser, None, buses)
+            return Beam(laser, errors, None, buses)
         attenuator = self._emulators[through.instrument].attenuators[self._index(through)]
         attenuator.source = laser
-        return Beam(laser, attenuator, buses)
+        attenuator.rng = attenuator.rng or stream(self._settings.seed, f"attenuator {through}")
+        return Beam(laser, errors, attenuator, buses)
 
     def fibres(self) -> dict[Port, int]:
         """The fibre of the chip that ends at each meter port."""

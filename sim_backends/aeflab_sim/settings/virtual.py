@@ -1,14 +1,16 @@
 """The ``virtual`` section of a bench file. The defaults are the reference virtual bench."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from aeflab.benchfile.schema import MAX_RINGS, Name, NonNegative, Number, PortField, Positive, Section, Topology, Whole
 from aeflab.model.ring import RING_PRESETS, Ring
 from aeflab.model.spreads import SPREADS, Spreads
+from aeflab_sim.settings.effects import EffectSizes, Share, Spread
 from aeflab_sim.settings.quirks import InstrumentQuirks
 from aeflab_sim.settings.rack import RackChoice
+from aeflab_sim.settings.realism import Realism, column
 
 MOST_STAGES = 30
 _LONGEST_LIST = 1000
@@ -29,8 +31,6 @@ FaultKind = Literal[
 ]
 
 
-Share = Annotated[Number, Field(ge=0, lt=1)]
-Spread = Annotated[Number, Field(ge=0, le=0.2)]
 Loss = Annotated[Number, Field(ge=0, le=300)]
 Quality = Annotated[Number, Field(ge=500, le=1e12)]
 
@@ -72,8 +72,11 @@ class RingValues(Section):
     stage_loss_db: Loss | None = None
 
 
-class VirtualSettings(RackChoice, InstrumentQuirks):
-    """A key that defaults to None takes its value from ``preset``, ``rack`` or ``topology``."""
+class VirtualSettings(RackChoice, InstrumentQuirks, EffectSizes):
+    """A key that defaults to None takes its value from ``preset``, ``rack`` or ``topology``.
+
+    The defaults are the column ``ideal``. Another ``realism`` replaces those of the keys that are not given.
+    """
 
     preset: Preset = "high-q"
     rings: Whole | None = Field(None, ge=1, le=MOST_STAGES)
@@ -82,6 +85,11 @@ class VirtualSettings(RackChoice, InstrumentQuirks):
     topology: Topology = "single"
     monitors: bool = True
     drift: Literal["none", "typical"] = "none"
+    realism: Realism = "ideal"
+
+    # What the bench file is told of the chip, unless it has a chip section of its own.
+    nominal: Literal["drawn", "none", "exact"] = "drawn"
+    nominal_error: Number = Field(1.0, ge=1, le=10)
 
     # The rings as drawn, and as made.
     resonance_nm: Number = Field(1550.0, ge=1200, le=1700)
@@ -166,6 +174,19 @@ class VirtualSettings(RackChoice, InstrumentQuirks):
     meter_floor_w: NonNegative = 1e-12
     meter_range_noise: NonNegative = 1e-7
     meter_relative_noise: NonNegative = 3e-4
+
+    @model_validator(mode="before")
+    @classmethod
+    def _over_the_column(cls, written: Any) -> Any:
+        if not isinstance(written, dict) or written.get("realism") not in get_args(Realism):
+            return written
+        return {**column(written["realism"], trimmed=str(written.get("preset")) in SPREADS), **written}
+
+    @model_serializer(mode="wrap")
+    def _without_the_column(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Written out, the column's values would override a ``realism`` that the user then changed in the file."""
+        implied = column(self.realism, trimmed=self.spreads is not None)
+        return {key: value for key, value in dump(self).items() if key not in implied or value != implied[key]}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -32,7 +32,24 @@ def night(bench, rng):
         bench.read_w()
 
 
+def calibration(bench, rng):
+    """About as much as a calibration does: 15 spectra, 300 lists of mirrored pulses, and 1000 moves with a reading."""
+    rings, ports = len(bench.chip.rings), list(bench.chip.ports)
+    for _ in range(15):
+        bench.sweep(1545, 1560, 0.001)
+    for index in range(300):
+        levels_v = rng.uniform(0, 2, (500, 1, rings)) * np.array([[1], [-1]])
+        bench.scan(levels_v.reshape(-1, rings), ports[: 1 + index % len(ports)], averaging_s=0.001, full_scale_w=1e-3)
+    for _ in range(1000):
+        bench.heaters.set(rng.uniform(4, 4.2, rings))
+        bench.wait(0.05)
+        bench.read_w(averaging_s=0.005)
+
+
 WORK = [
+    ("as much as a calibration", "rings=5", calibration),
+    ("as much as a calibration", "rings=5,realism=typical", calibration),
+    ("as much as a calibration", "rings=5,realism=harsh", calibration),
     ("3000 heater moves and readings", "rings=10", readings),
     ("1000 lists", "rings=10", lists),
     ("1000 lists", "rings=5,drift=typical", lists),

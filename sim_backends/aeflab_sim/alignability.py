@@ -58,8 +58,10 @@ def _best_room_nm(heat: FloatArray, gaps_nm: FloatArray, fsr_nm: FloatArray, rea
 
 def _probes_nm(chip: ChipConfig) -> FloatArray:
     """Each ring's probe, up to a shift of them all where they are free."""
-    channels = [chip.channels[0 if chip.topology == "shared" else ring.channel - 1] for ring in chip.rings]
-    drawn = [c.probe_nm or (c.resonance_nm if chip.topology == "wdm" else None) or chip.resonance_nm for c in channels]
+    channels = [chip.channels[0 if chip.topology.shares_cascade else ring.channel - 1] for ring in chip.rings]
+    drawn = [
+        c.probe_nm or (c.resonance_nm if chip.topology.shares_bus else None) or chip.resonance_nm for c in channels
+    ]
     return np.array(drawn)
 
 

@@ -43,7 +43,8 @@ class SimulatedBackend(Backend):
     def open(self, resource: str, settings: LineSettings) -> Connection:
         if resource not in self._names:
             raise LinkError(f"nothing is at {resource}. This virtual bench has {', '.join(self._names)}.")
-        return _Connection(self.rig, self._names[resource])
+        connection = _Connection(self.rig, self._names[resource])
+        return settings.library(connection) if settings.library else connection
 
     def inject(self, kind: str, instrument: str | None = None, **options: float | bool | None) -> None:
         """Make something go wrong. The options are the keys of an entry of ``virtual.faults``."""

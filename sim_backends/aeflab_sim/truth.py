@@ -393,11 +393,11 @@ def _shaped(values: ArrayLike | None, name: str, width: int, each: str) -> Float
     return array
 
 
-def _by_port(ports: Sequence[Port], volts: FloatArray) -> dict[Port, FloatArray]:
-    return dict(zip(ports, volts.T, strict=True))
+def _by_port(ports: Sequence[Port | None], volts: FloatArray) -> dict[Port, FloatArray]:
+    return {port: column for port, column in zip(ports, volts.T, strict=True) if port is not None}
 
 
-def _delivered_v(rig: Rig, ports: Sequence[Port], sent: dict[Port, FloatArray], levels: int) -> FloatArray:
+def _delivered_v(rig: Rig, ports: Sequence[Port | None], sent: dict[Port, FloatArray], levels: int) -> FloatArray:
     """What arrives at the far end of the wires that the bench file says are on these ports."""
     volts = np.zeros((levels, len(ports)))
     for ring, port in enumerate(map(rig.cabling.actual, ports)):

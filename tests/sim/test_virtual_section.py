@@ -153,6 +153,6 @@ def test_every_driver_of_the_package_has_an_emulator_that_says_that_it_is_one():
 
 
 def test_the_manual_has_every_key():
-    page = (ROOT / "docs/simulator.md").read_text(encoding="utf-8")
+    page = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("simulator.md", "drivers.md"))
     keys = {*VirtualSettings.model_fields, *Fault.model_fields, *RingValues.model_fields}
     assert keys - set(re.findall(r"`(\w+)", page)) == set()

@@ -8,7 +8,7 @@ import numpy as np
 from aeflab.arrays import FloatArray
 
 MOST_NODES = 16
-"""Evenly spaced, for a window with a step or a corner in it. Fewer are Gauss's, and need light that changes smoothly."""
+"""Evenly spaced, for a window with a step or a corner in it. Fewer are Gauss's, which need smooth light."""
 
 _STRAIGHT_TAUS = 1 / 12
 """Over this much of a time constant, the midpoint misses the mean by 3e-4 of what is still settling."""

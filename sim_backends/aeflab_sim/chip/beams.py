@@ -104,7 +104,7 @@ class InputFibre:
             each_db = settings.fibre_wander_db / math.sqrt(len(_WANDER_S))
             self._wanders += [Wander(seed, f"fibre over {tau_s:g} s", each_db, tau_s) for tau_s in _WANDER_S]
         rng = stream(seed, "vibration")
-        self._tones_hz = np.exp(rng.uniform(*np.log(_VIBRATION_HZ), (_VIBRATION_TONES, 1)))
+        self._tones_hz = np.exp(np.interp(rng.random((_VIBRATION_TONES, 1)), (0, 1), np.log(_VIBRATION_HZ)))
         self._phases = rng.uniform(0, 2 * np.pi, (_VIBRATION_TONES, 1))
         self._tone_height = _NEPERS_PER_DB * settings.fibre_vibration_db * math.sqrt(2 / _VIBRATION_TONES)
 

@@ -28,7 +28,7 @@ _TAUS_TO_SETTLE = 9
 
 @dataclass(frozen=True)
 class Response:
-    """A ring feels ``lasting`` times the DAC's volts, plus ``offset_v``, less ``weights`` times what each lag is behind."""
+    """A ring feels lasting * (the DAC's volts) + offset_v - weights @ (how far each lag is behind)."""
 
     lasting: float
     offset_v: float
@@ -158,7 +158,7 @@ class Electrodes:
 
     def at_once_v(self, asked_v: FloatArray) -> FloatArray:
         """What the rings feel once the filter has settled, before anything has relaxed."""
-        return self.gains * asked_v + self.offsets_v
+        return np.asarray(self.gains * asked_v + self.offsets_v)
 
     def screened_v(self, now_s: float) -> FloatArray:
         """How much of each ring's voltage is screened at this moment."""

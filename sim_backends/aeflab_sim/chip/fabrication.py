@@ -58,7 +58,7 @@ def make_rings(settings: VirtualSettings, chip: ChipConfig) -> tuple[TrueRing, .
     made: dict[int, TrueRing] = {}
     for column, indices in enumerate(columns):
         drawn_nm = settings.resonance_nm
-        if chip.topology == "wdm":
+        if chip.topology.shares_bus:
             drawn_nm = chip.channels[column].resonance_nm or layout.column_resonance_nm(settings, column, len(columns))
         for stage, index in enumerate(indices):
             ring = _draw(settings, drawn_nm, stream(settings.seed, "ring", column, stage))

@@ -40,7 +40,7 @@ class Facets:
         if ripple_db := self._settings.facet_ripple_db:
             phases = self._ripple_per_nm * (wavelengths_nm - self._settings.resonance_nm) + self._ripple_phases
             passed = passed * np.exp(-_NEPERS_PER_DB * ripple_db / 2 * (1 + np.cos(phases)))
-        return passed
+        return np.asarray(passed)
 
 
 def stray_shares(settings: VirtualSettings, fibres: int) -> FloatArray:

@@ -79,11 +79,11 @@ class Heat:
         return self._settings.heater_fast_s
 
     def steady_nm(self, volts: FloatArray) -> FloatArray:
-        return self.circuit.powers_w(volts) @ (self.fast_nm_per_w + self.slow_nm_per_w)
+        return np.asarray(self.circuit.powers_w(volts) @ (self.fast_nm_per_w + self.slow_nm_per_w))
 
     def shifts_nm(self, times_s: FloatArray) -> FloatArray:
         """(times, rings) shifts at ascending times, none of them before the last change."""
-        return self._felt_at_w(times_s) @ self._nm_per_w
+        return np.asarray(self._felt_at_w(times_s) @ self._nm_per_w)
 
     def _commit(self, now_s: float) -> None:
         if now_s > self._time_s:

@@ -3,6 +3,7 @@
 import math
 
 from aeflab.benchfile.schema import TrimmedDrive
+from aeflab.benchfile.topology import Topology
 from aeflab_sim.settings.virtual import VirtualSettings
 
 REFERENCE_C = 25.0
@@ -23,11 +24,11 @@ def order_resonance_nm(settings: VirtualSettings, order: int) -> float:
     return 1 / (1 / settings.resonance_nm - order / settings.optical_length_nm)
 
 
-def distribution_loss_db(settings: VirtualSettings, topology: str, channels: int) -> float:
+def distribution_loss_db(settings: VirtualSettings, topology: Topology, channels: int) -> float:
     """The nominal loss of the splitter or the demultiplexer."""
-    if topology == "splitter":
+    if topology.splits_one_laser:
         return settings.splitter_loss_db + 10 * math.log10(channels)
-    return 0.0 if topology == "single" else settings.demux_loss_db
+    return settings.demux_loss_db if topology.has_demultiplexer else 0.0
 
 
 def trimmed_drive(settings: VirtualSettings, depth: int) -> TrimmedDrive:

@@ -23,7 +23,7 @@ _MOST_CROSSTALK = 0.249
 
 def nominal_values(settings: VirtualSettings) -> dict[str, Any]:
     """The ``chip`` section but for its channels and rings."""
-    shape = "" if settings.topology == "single" else f"-{settings.topology}{settings.channels}"
+    shape = f"-{settings.topology}{settings.channels}" if settings.topology.allows_several_channels else ""
     realism = "" if settings.realism == "ideal" else f"-{settings.realism}"
     known = {
         "name": f"sim-{settings.preset}-{settings.depth}{shape}{realism}-seed{settings.seed}",

@@ -26,7 +26,7 @@ _Scalar = TypeVar("_Scalar", np.float64, np.complex128)
 _SELF_HEATING_ROUNDS = 40
 _LINK_IN_CIRCUMFERENCES = 4.0
 """The waveguide from one stage to the next, which sets the period of the ripple that reflections make."""
-_PASSBAND_SHARE = {"wdm": 0.6, "shared": 0.8}
+_PASSBAND_SHARE_WDM, _PASSBAND_SHARE_SHARED = 0.6, 0.8
 """The full width at half maximum of a passband, as a share of the channel spacing."""
 _BROADBAND_NM = 60.0
 """The width of the band over which a laser's broadband light is spread."""
@@ -89,7 +89,7 @@ def _power(field: ComplexArray) -> FloatArray:
 
 class Optics:
     def __init__(self, settings: VirtualSettings, chip: ChipConfig, rings: Sequence[TrueRing]) -> None:
-        self._settings, self.shares_buses = settings, chip.topology == "wdm"
+        self._settings, self.shares_buses = settings, chip.topology.shares_bus
         self.grid = np.array(chip.columns)
         """(columns, stages) indices of the rings."""
         self.places = self.grid.ravel().argsort()
@@ -101,7 +101,7 @@ class Optics:
         self.onward = 10 ** (-(losses_db.mean(axis=0, keepdims=True) if self.shares_buses else losses_db) / 10)
         """(buses, stages): what is left of the dropped light at the next stage."""
         self.onward[:, :-1] *= settings.stage_transmission
-        shares = splitter_shares(settings, columns) if chip.topology == "splitter" else [1.0]
+        shares = splitter_shares(settings, columns) if chip.topology.splits_one_laser else [1.0]
         self.buses = len(shares)
         self._facets = Facets(settings, self.buses * (1 + stages))
         arriving = 10 ** (-settings.extra_loss_db / 10) * settings.light
@@ -111,7 +111,7 @@ class Optics:
         """The share of the input that strays into each channel's output, then into each monitor."""
         self._link_phases = stream(settings.seed, "links").uniform(0, 2 * np.pi, self.onward.shape)
         self._gap_phases = stream(settings.seed, "gaps").uniform(0, 2 * np.pi, (columns, stages))
-        self._demux = Demultiplexer(settings, chip) if chip.topology in _PASSBAND_SHARE else None
+        self._demux = Demultiplexer(settings, chip) if chip.topology.has_demultiplexer else None
         self._coherent = settings.interference and self.shares_buses
 
     @property
@@ -237,13 +237,13 @@ class Demultiplexer:
     """Flat-topped passbands, each with a leak from the two beside it and a floor from everywhere else."""
 
     def __init__(self, settings: VirtualSettings, chip: ChipConfig) -> None:
-        count, wdm = len(chip.channels), chip.topology == "wdm"
+        count, wdm = len(chip.channels), chip.topology.shares_bus
         centres_nm = []
         for index, channel in enumerate(chip.channels):
             drawn_nm = layout.column_resonance_nm(settings, index, count) if wdm else settings.resonance_nm
             centres_nm.append(channel.probe_nm or (channel.resonance_nm or drawn_nm) + layout.PASSBAND_OFFSET_NM)
         self._centres_nm = np.array(centres_nm)
-        self._half_width_nm = _PASSBAND_SHARE[chip.topology] * settings.fsr_nm / (count if wdm else 1) / 2
+        self._half_width_nm = settings.fsr_nm * (_PASSBAND_SHARE_WDM / count if wdm else _PASSBAND_SHARE_SHARED) / 2
         self.transmission = 10 ** (-settings.demux_loss_db / 10)
         self._floor = 10 ** (-settings.demux_isolation_db / 10)
         rank = self._centres_nm.argsort().argsort()

@@ -80,7 +80,7 @@ class Rings:
         return port_powers(self.detuning(wavelengths_nm, resonances_nm), self.finesse, self.peak)
 
     def fields(self, wavelengths_nm: FloatArray, resonances_nm: FloatArray) -> Fields:
-        phase = np.exp(1j * self._phase_per_half_width * self.detuning(wavelengths_nm, resonances_nm))
+        phase = np.asarray(np.exp(1j * self._phase_per_half_width * self.detuning(wavelengths_nm, resonances_nm)))
         if self.is_split:
             # Backscatter makes two standing waves, and a travelling wave is half of each.
             red, blue = self._one_mode(phase * self._split_phase), self._one_mode(phase / self._split_phase)

@@ -57,30 +57,30 @@ class Tuning:
         if self.backlash is not None or self._settings.tuning_curvature_per_v:
             held_v = None if self.backlash is None else self.backlash.at(times_s)
             volts = volts + self.nonlinear_v(self.electrodes.leads.volts(times_s), held_v)
-        return self.undriven_nm(times_s) + self.nm_per_v * volts
+        return np.asarray(self.undriven_nm(times_s) + self.nm_per_v * volts)
 
     def undriven_nm(self, times_s: FloatArray) -> FloatArray:
         """(times, rings) resonances without the electrodes."""
         stage_nm = self._nm_per_k * self.stage.temperatures_c(times_s)
         resonances_nm = self._at_0_c_nm + stage_nm + self.heat.shifts_nm(times_s)
-        return resonances_nm if self._walks is None else resonances_nm + self._walks.at(times_s)
+        return np.asarray(resonances_nm if self._walks is None else resonances_nm + self._walks.at(times_s))
 
     def steady_undriven_nm(self, heaters_v: FloatArray, temperature_c: float) -> FloatArray:
         """Resonances without the electrodes once the heat has settled, and without drift."""
-        return self._at_0_c_nm + self._nm_per_k * temperature_c + self.heat.steady_nm(heaters_v)
+        return np.asarray(self._at_0_c_nm + self._nm_per_k * temperature_c + self.heat.steady_nm(heaters_v))
 
     def steady_nm(self, electrodes_v: FloatArray, heaters_v: FloatArray, temperature_c: float) -> FloatArray:
         """(levels, rings) resonances once the heat has settled, without drift or relaxation."""
         held_v = None if self.backlash is None else self.backlash.in_a_loop(electrodes_v)
         volts = self.electrodes.at_once_v(electrodes_v) + self.nonlinear_v(electrodes_v, held_v)
-        return self.steady_undriven_nm(heaters_v, temperature_c) + self.nm_per_v * volts
+        return np.asarray(self.steady_undriven_nm(heaters_v, temperature_c) + self.nm_per_v * volts)
 
     def present_nm(self, electrodes_v: FloatArray, now_s: float) -> FloatArray:
         """(levels, rings) resonances if the electrodes went through these levels at this moment, in no time."""
         now = np.array([now_s])
         held_v = None if self.backlash is None else self.backlash.follow(electrodes_v, self.backlash.at(now)[0])
         volts = self.electrodes.at_once_v(electrodes_v) + self.nonlinear_v(electrodes_v, held_v)
-        return self.undriven_nm(now) + self.nm_per_v * (volts - self.electrodes.screened_v(now_s))
+        return np.asarray(self.undriven_nm(now) + self.nm_per_v * (volts - self.electrodes.screened_v(now_s)))
 
     def moves_within(self, starts_s: FloatArray, ends_s: FloatArray) -> BoolArray | bool:
         moves, heated_until_s = self.electrodes.leads.moves_within(starts_s, ends_s), self.heated_until_s

@@ -52,6 +52,8 @@ class Cabling:
         settings, rings = self._settings, self._chip.rings
         for ring in rings:
             for port, bits in ((ring.electrode, settings.electrode_bits), (ring.heater, settings.heater_bits)):
+                if port is None:
+                    continue
                 lead = self.lead(port)
                 # A unipolar DAC's highest code is its full scale; a bipolar one has a code at 0 V.
                 lead.outputs.codes[lead.index] = 2.0**bits - (0 in self._emulators[port.instrument].channels)
@@ -111,7 +113,7 @@ class Cabling:
 
             bank.cables[2] = start_the_others
 
-    def _leads(self, ports: Sequence[Port]) -> Leads:
+    def _leads(self, ports: Sequence[Port | None]) -> Leads:
         return Leads([None if (actual := self.actual(port)) is None else self.lead(actual) for port in ports])
 
     def _index(self, port: Port) -> int:

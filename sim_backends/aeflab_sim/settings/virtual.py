@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from aeflab.benchfile.schema import MAX_RINGS, Name, NonNegative, Number, PortField, Positive, Section, Topology, Whole
+from aeflab.benchfile.schema import MAX_RINGS, Name, NonNegative, Number, PortField, Positive, Section, Whole
+from aeflab.benchfile.topology import Topology
 from aeflab.model.ring import RING_PRESETS, Ring
 from aeflab.model.spreads import SPREADS, Spreads
 from aeflab_sim.settings.effects import EffectSizes, Share, Spread
@@ -82,7 +83,7 @@ class VirtualSettings(RackChoice, InstrumentQuirks, EffectSizes):
     rings: Whole | None = Field(None, ge=1, le=MOST_STAGES)
     seed: Whole = Field(0, ge=0, lt=2**63)
     channels: Whole = Field(1, ge=1, le=64)
-    topology: Topology = "single"
+    topology: Topology = Topology.SINGLE
     monitors: bool = True
     drift: Literal["none", "typical"] = "none"
     realism: Realism = "ideal"
@@ -190,11 +191,11 @@ class VirtualSettings(RackChoice, InstrumentQuirks, EffectSizes):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.channels > 1 and self.topology == "single":
+        if self.channels > 1 and not self.topology.allows_several_channels:
             raise ValueError(f"{self.channels} channels need a topology. Add topology=wdm, splitter or shared")
-        if self.spreads is not None and self.topology in ("wdm", "shared"):
+        if self.spreads is not None and self.topology.has_demultiplexer:
             raise ValueError(f"the preset {self.preset} is trimmed for one wavelength. Use topology single or splitter")
-        if self.topology != "shared" and self.depth * self.channels > MAX_RINGS:
+        if not self.topology.shares_cascade and self.depth * self.channels > MAX_RINGS:
             raise ValueError(f"{self.depth * self.channels} rings are more than the limit of {MAX_RINGS}. Use fewer")
         numbers = [values.ring for values in self.per_ring]
         if twice := sorted({number for number in numbers if numbers.count(number) > 1}):

@@ -51,7 +51,21 @@ class Losses:
 class Meter:
     """A power meter with ranges in decades. The defaults are the reference virtual bench's, which are assumptions.
 
-    ``floor_w`` and ``range_noise`` (a share of the range) hold for 0.1 s of averaging, and fall with its root.
+    Parameters
+    ----------
+    floor_w
+        The rms noise in the dark, for 0.1 s of averaging.
+    range_noise
+        More noise, as a share of the range in use, for 0.1 s of averaging.
+    relative_noise
+        The noise as a share of the reading.
+    averaging_s
+        The averaging time. The first two kinds of noise fall with its root.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
     """
 
     floor_w: float = 1e-12
@@ -92,7 +106,26 @@ class Readout:
 
 
 def drive_voltages(design: Design, b_v: float) -> Voltages:
-    """The voltages for rings that shift by ``b_v`` half-widths a volt."""
+    """The voltages that a design asks of its electrodes.
+
+    Parameters
+    ----------
+    design
+        Any design.
+    b_v
+        The half-widths that a volt moves a ring.
+
+    Returns
+    -------
+    Voltages
+        For each ring, ``bias_v`` and ``gain_v`` of V = bias + gain I, and ``control_v``, the swing over the whole
+        range.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+    """
     checks.within(b_v, "b_V", 1e-9, 1e9)
     gains = tuple(b / b_v for b in design.b)
     return Voltages(tuple(a / b_v for a in design.a), gains, tuple(gain * design.range_l for gain in gains))
@@ -101,7 +134,31 @@ def drive_voltages(design: Design, b_v: float) -> Voltages:
 def loss_budget(
     design: Design, d_max: float, *, coupling: float = 0.9, stage_loss_db: float = 0.12, fibre_loss_db: float = 3.0
 ) -> Losses:
-    """``coupling`` is the transmission from one ring to the next, and ``fibre_loss_db`` counts both facets."""
+    """Where the light goes at I = L.
+
+    Parameters
+    ----------
+    design
+        Any design.
+    d_max
+        The share of the power that one ring drops on resonance.
+    coupling
+        The transmission from one ring to the next.
+    stage_loss_db
+        The propagation loss of one stage.
+    fibre_loss_db
+        The loss of both facets together.
+
+    Returns
+    -------
+    Losses
+        Each part in dB, with ``total_db``, and ``paper_total_db``, which leaves out the flank loss.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+    """
     return Losses(
         resonance_db=design.rings * _loss_db(d_max, "D_max"),
         between_rings_db=(design.rings - 1) * _loss_db(coupling, "the transmission between rings"),
@@ -114,25 +171,52 @@ def loss_budget(
 def readout(
     design: Design, losses: Losses, input_w: float, meter: Meter | None = None, finesse: float = math.inf
 ) -> Readout:
-    """Both ends of the range as one range of the meter sees them, with ``input_w`` in the input fibre."""
+    """Both ends of the range, as one range of a meter sees them.
+
+    Parameters
+    ----------
+    design
+        Any design.
+    losses
+        Its :func:`loss_budget`.
+    input_w
+        The power in the input fibre.
+    meter
+        By default, a ``Meter()``.
+    finesse
+        The finesse that the design was made for.
+
+    Returns
+    -------
+    Readout
+        The power and the signal to noise at I = L and at I = 0, whether that is ``readable``, and the input that it
+        would need.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+    DesignError
+        If the output falls as I rises.
+    """
     meter = meter or Meter()
-    top = 10 ** (-losses.total_db / 10)
+    peak = 10 ** (-losses.total_db / 10)
     # The design's own span, which falls short of exp(-L) when its error is large.
     log_bottom, log_top = log_transmission([0.0, design.range_l], design.a, design.b, finesse)
     if log_bottom > log_top + 1e-6:
         raise DesignError("this design's output falls from I = 0 to I = L, so it is no exponential. Check a and b.")
     span = math.exp(log_bottom - log_top)
-    bottom = top * span
+    bottom = peak * span
     checks.within(input_w, "the input power in W", 1e-18, 1e3)
-    top_snr, bottom_snr = meter.snr([input_w * top, input_w * bottom], input_w * top).tolist()
+    top_snr, bottom_snr = meter.snr([input_w * peak, input_w * bottom], input_w * peak).tolist()
     return Readout(
-        top_w=input_w * top,
+        top_w=input_w * peak,
         bottom_w=input_w * bottom,
         top_snr=top_snr,
         bottom_snr=bottom_snr,
         readable=bottom_snr >= LEAST_SNR,
         noise_limited=bottom_snr * design.max_rel_error < 1,
-        needed_input_w=_least_top_w(span, meter) / top if bottom > 0 else math.inf,
+        needed_input_w=_least_top_w(span, meter) / peak if bottom > 0 else math.inf,
     )
 
 

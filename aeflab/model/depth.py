@@ -11,31 +11,118 @@ from aeflab.errors import DesignError
 from aeflab.model import checks
 from aeflab.model.design import Design, Family, design_cascade, most_rings
 
-KAPPA = 0.07
+KAPPA = 0.07  # the constant of the paper's depth estimate
 THRESHOLD_ERRORS = (0.1, 0.05, 0.02, 0.01, 0.005)
 # Under this the search stops telling designs apart.
 LEAST_ERROR = 1e-6
+# An error that has risen to this many times its best was not seen to come down again.
+_PAST_BEST = 1.5
 
 
 def flank_start(rings: int, range_l: float, max_slope: float = math.inf) -> tuple[float, float]:
-    """The paper's first guess (a, b): the middle of the range on the half-maximum point, and N b = 1 if b may be."""
+    """The paper's first guess: the middle of the range on the half-maximum point, and N b = 1 if b may be.
+
+    Parameters
+    ----------
+    rings
+        The number of identical rings.
+    range_l
+        The range L of the control level, above 0 and at most 100.
+    max_slope
+        The largest slope b that the electrodes allow, in half-widths for each unit of I.
+
+    Returns
+    -------
+    tuple of float
+        The detuning a and the slope b.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+
+    Examples
+    --------
+    >>> flank_start(10, 8)
+    (-1.4, 0.1)
+    """
     slope = min(1 / checks.count(rings, "the number of rings", 10**9), _slope_limit(max_slope))
     return -1 - slope * checks.logit_range(range_l) / 2, slope
 
 
 def slope_sum(design: Design) -> float:
-    """The paper's N b. No ring's ln T rises faster than its b, so a cascade follows exp(I) only if this reaches 1."""
+    """The paper's N b. No ring's ln T rises faster than its b, so a cascade follows exp(I) only if this reaches 1.
+
+    Parameters
+    ----------
+    design
+        Any design.
+
+    Returns
+    -------
+    float
+        The sum of the rings' slopes.
+    """
     return math.fsum(design.b)
 
 
 def depth_estimate(range_l: float, max_error: float, max_slope: float = math.inf) -> int:
-    """The paper's estimate for identical rings. It can fall short, so confirm it with :func:`fewest_rings`."""
+    """The paper's estimate for identical rings. It can fall short, so confirm it with :func:`fewest_rings`.
+
+    Parameters
+    ----------
+    range_l
+        The range L of the control level, above 0 and at most 100.
+    max_error
+        The max relative error that is wanted, as a fraction of at least 1e-6.
+    max_slope
+        The largest slope b that the electrodes allow, in half-widths for each unit of I.
+
+    Returns
+    -------
+    int
+        The number of rings.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+    DesignError
+        If the error is under 1e-6.
+
+    Examples
+    --------
+    >>> depth_estimate(8, 0.01)
+    16
+    """
     by_error = KAPPA * checks.logit_range(range_l) ** 1.5 / math.sqrt(_log_error(max_error))
     return max(math.ceil(max(by_error, 1 / _slope_limit(max_slope))), 1)
 
 
 def screening_bound(range_l: float, max_error: float, slope: float) -> int:
-    """The paper's conservative N_safe for identical rings of slope b. It is far more than a fit needs."""
+    """The paper's conservative N_safe for identical rings of slope b. It is far more than a fit needs.
+
+    Parameters
+    ----------
+    range_l
+        The range L of the control level, above 0 and at most 100.
+    max_error
+        The max relative error that is wanted, as a fraction of at least 1e-6.
+    slope
+        The slope b, in half-widths for each unit of I.
+
+    Returns
+    -------
+    int
+        The number of rings.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+    DesignError
+        If the error is under 1e-6.
+    """
     checks.within(slope, "the slope b", 1e-12, 1e12)
     return math.ceil((checks.logit_range(range_l) ** 2 / 4 + 1 / (2 * slope**2)) / _log_error(max_error))
 
@@ -49,7 +136,40 @@ def fewest_rings(
     finesse: float = math.inf,
     max_flank_loss_db: float | None = None,
 ) -> Design:
-    """The shallowest design whose max relative error is at most ``max_error``, or DesignError if none is found."""
+    """The shallowest design that reaches a max relative error.
+
+    Parameters
+    ----------
+    max_error
+        The max relative error that is wanted, as a fraction of at least 1e-6.
+    range_l
+        The range L of the control level, above 0 and at most 100.
+    family
+        ``"identical"``, ``"common-slope"`` or ``"per-ring"``.
+    max_swing
+        The most that a ring may move, b L, in half-widths.
+    finesse
+        FSR / FWHM. ``inf`` is a Lorentzian.
+    max_flank_loss_db
+        The most that the rings may lose at I = L by being off their peaks, in dB.
+
+    Returns
+    -------
+    Design
+        The best design found at that depth.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+    DesignError
+        If no design within the limits is found.
+
+    Examples
+    --------
+    >>> fewest_rings(0.01, 8, "identical").rings
+    17
+    """
     most = most_rings(family)
     least = _least_by_slope(checks.logit_range(range_l), _log_error(max_error), max_swing, most)
 
@@ -104,7 +224,7 @@ def _scan(error_of: Callable[[int], float], max_error: float, least: int, most: 
     best = least
     for rings in range(least, most + 1):
         best = min(best, rings, key=error_of)
-        if error_of(rings) <= max_error or error_of(rings) > 1.5 * error_of(best):
+        if error_of(rings) <= max_error or error_of(rings) > _PAST_BEST * error_of(best):
             break
     return best
 

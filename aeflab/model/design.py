@@ -26,7 +26,22 @@ WIDEST_SWING: dict[Family, float] = {"identical": 1000.0, "common-slope": 20.0, 
 class Design:
     """Ring k sits ``a[k] + b[k] * I`` half-widths from resonance, and ``scale * y(I)`` approximates exp(I - L).
 
-    ``flank_loss_db`` is what the rings lose at I = L by being off their peaks.
+    Attributes
+    ----------
+    family
+        ``"identical"``, ``"common-slope"`` or ``"per-ring"``.
+    range_l
+        The range L of the control level.
+    a
+        Each ring's detuning at I = 0, in half-widths.
+    b
+        Each ring's slope, in half-widths for each unit of I.
+    scale
+        The scale C.
+    max_rel_error
+        The largest relative error over [0, L] with the best scale, as a fraction.
+    flank_loss_db
+        What the rings lose at I = L by being off their peaks.
     """
 
     family: Family
@@ -61,8 +76,37 @@ def design_cascade(
 ) -> Design:
     """The design of least max relative error that was found. The same request always gives the same design.
 
-    ``max_swing`` limits b L, in half-widths. It and ``finesse`` (FSR / FWHM; ``inf`` for a Lorentzian) are one value
-    or one for each ring. Entry k of the design is for ring k, so the design also gives each ring its role.
+    Parameters
+    ----------
+    rings
+        The number of rings: at most 200 identical ones, or 32 of another family.
+    range_l
+        The range L of the control level, above 0 and at most 100.
+    family
+        ``"identical"``, ``"common-slope"`` or ``"per-ring"``.
+    max_swing
+        The most that a ring may move, b L, in half-widths: one value, or one for each ring.
+    finesse
+        FSR / FWHM, one value or one for each ring. ``inf`` is a Lorentzian.
+    max_flank_loss_db
+        The most that the rings may lose at I = L by being off their peaks, in dB.
+
+    Returns
+    -------
+    Design
+        Entry k is for ring k, so the design also gives each ring its role.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+    DesignError
+        If the limit on loss is below zero.
+
+    Examples
+    --------
+    >>> print(f"{design_cascade(10, 8, 'identical').max_rel_error:.2%}")
+    2.68%
     """
     space = design_space(rings, range_l, family, max_swing, finesse, max_flank_loss_db)
     alike = design_space(rings, range_l, "identical", max_swing, finesse, max_flank_loss_db)
@@ -106,7 +150,34 @@ def design_from_parameters(family: Family, space: Space, parameters: FloatArray)
 
 
 def evaluate_design(a: ArrayLike, b: ArrayLike, range_l: float, finesse: ArrayLike = math.inf) -> Design:
-    """The scale, error and flank loss of given detunings and slopes, one of each for each ring."""
+    """The scale, error and flank loss of given detunings and slopes.
+
+    Parameters
+    ----------
+    a
+        Each ring's detuning at I = 0, in half-widths.
+    b
+        Each ring's slope, above zero, in half-widths for each unit of I.
+    range_l
+        The range L of the control level, above 0 and at most 100.
+    finesse
+        FSR / FWHM, one value or one for each ring. ``inf`` is a Lorentzian.
+
+    Returns
+    -------
+    Design
+        Its family is the narrowest that holds these values.
+
+    Raises
+    ------
+    InputError
+        If a and b differ in length, or a value is out of range.
+
+    Examples
+    --------
+    >>> print(f"{evaluate_design([-2.0789] * 5, [0.21658] * 5, 8).max_rel_error:.1%}")
+    10.9%
+    """
     detunings, slopes = (np.atleast_1d(np.asarray(values, dtype=np.float64)) for values in (a, b))
     if detunings.ndim != 1 or detunings.shape != slopes.shape:
         raise InputError(

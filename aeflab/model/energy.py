@@ -56,7 +56,33 @@ def energy_per_operation(
     wall_plug_efficiency: float = 0.15,
     detector_pj: float = 0.5,
 ) -> Energy:
-    """``input_w`` is one channel's share of the laser, and ``capacitance_ff`` that of one ring's electrode."""
+    """The paper's order-of-magnitude estimate of the energy of one exponential. DACs are not counted.
+
+    Parameters
+    ----------
+    voltages
+        A design's ``drive_voltages``.
+    input_w
+        One channel's share of the laser's light.
+    rate_hz
+        Exponentials a second.
+    capacitance_ff
+        The capacitance of one ring's electrode.
+    wall_plug_efficiency
+        The laser's light over its electrical power.
+    detector_pj
+        The energy of one reading.
+
+    Returns
+    -------
+    Energy
+        The parts in pJ, with ``total_pj``, and ``with_thermal_pj``: the low and the high estimate with the heaters.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+    """
     pj_per_w = 1e12 / checks.within(rate_hz, "the rate in Hz", 1e-3, 1e15)
     capacitance_pf = checks.within(capacitance_ff, "the capacitance in fF", 0, 1e9) / 1000
     efficiency = checks.within(wall_plug_efficiency, "the wall-plug efficiency", 1e-6, 1)

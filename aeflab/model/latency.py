@@ -35,7 +35,23 @@ class Screening:
 
 
 def screen_latency(settling_time: float) -> list[Screening]:
-    """tau_crit = beta T_sys / settling time, for beta of 0.5 and 1. The settling time is in units of tau."""
+    """How slow the loop's actuator may be before it holds up each of the paper's subsystems.
+
+    Parameters
+    ----------
+    settling_time
+        The loop's settling time, in units of its actuator's tau.
+
+    Returns
+    -------
+    list of Screening
+        For each subsystem, the tau in ns at which the loop takes half as long as it does, and as long.
+
+    Raises
+    ------
+    InputError
+        If the time is not above zero.
+    """
     checks.positive(settling_time, "the settling time")
     screenings = []
     for subsystem, (fastest, slowest) in SUBSYSTEM_LATENCY_NS.items():

@@ -32,6 +32,8 @@ MAP_KI = np.linspace(0.1, 2.4, 40)
 
 # An oscillation that only happens to be crossing the band as the run ends has not settled.
 _LEAST_STAY = 0.5
+# The paper calls a loop stable if S never passes this, and its mean error over the last fifth is at most this.
+_PAPER_HIGHEST_SUM, _PAPER_LATE_ERROR = 4.0, 0.08
 _BLOCK = 16
 
 _Rows = NDArray[np.floating[Any]]
@@ -78,7 +80,36 @@ class StabilityMap:
 
 
 def step_response(kp: float, ki: float, delay: float, *, duration: float = DURATION, seed: int = 0) -> StepResponse:
-    """Run one loop through the paper's steps of G. A longer ``duration`` gives a slow loop time to settle."""
+    """Run the paper's delayed PI loop through its steps of G: 1, then 1.25, then 0.85.
+
+    Parameters
+    ----------
+    kp
+        The proportional gain.
+    ki
+        The integral gain, per tau.
+    delay
+        The delay round the loop, in units of the actuator's time constant tau.
+    duration
+        The length of the run in tau, from 14 to 1000. A slow loop needs longer to settle.
+    seed
+        The seed of the random draws.
+
+    Returns
+    -------
+    StepResponse
+        The sum S against time, its settling time and its overshoot.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+
+    Examples
+    --------
+    >>> round(step_response(0.55, 0.8, 0.2).settling_time)
+    3
+    """
     check_gains(kp, ki, delay)
     checks.within(duration, "the duration", DURATION, 1000)
     blocks = _errors(np.array([float(kp)]), np.array([float(ki)]), delay, _set_points(duration, seed))
@@ -101,7 +132,25 @@ def step_response(kp: float, ki: float, delay: float, *, duration: float = DURAT
 
 
 def stability_map(delay: float, *, seed: int = 0) -> StabilityMap:
-    """Judge the paper's 38 by 40 grid of gains at one delay, both by its criterion and by true stability."""
+    """Judge the paper's 38 by 40 grid of gains at one delay, both by its criterion and by true stability.
+
+    Parameters
+    ----------
+    delay
+        The delay round the loop, in units of the actuator's time constant tau.
+    seed
+        The seed of the random draws.
+
+    Returns
+    -------
+    StabilityMap
+        Both verdicts for each pair of gains, and the share that passes each.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+    """
     checks.within(delay, "the delay", 0, MAX_DELAY)
     kp, ki = np.meshgrid(MAP_KP, MAP_KI)
     set_points = _set_points(DURATION, seed)
@@ -125,7 +174,7 @@ def _paper_verdicts(blocks: Iterator[_Rows], steps: int) -> BoolArray:
         if done + len(errors) > late_from:
             late_sum = late_sum + np.abs(errors[max(late_from - done, 0) :]).sum(axis=0)
         done += len(errors)
-    return np.asarray((1 - lowest <= 4) & (late_sum <= 0.08 * (steps // 5)))
+    return np.asarray((1 - lowest <= _PAPER_HIGHEST_SUM) & (late_sum <= _PAPER_LATE_ERROR * (steps // 5)))
 
 
 def _errors(kp: _Rows, ki: _Rows, delay: float, set_points: FloatArray) -> Iterator[_Rows]:

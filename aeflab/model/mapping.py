@@ -25,9 +25,9 @@ def check_logits_as_given(logits: ArrayLike) -> RealArray:
     if rows.ndim > 2:
         raise InputError(f"the logits have shape {rows.shape}. Give one row, or a table of rows by keys.")
     rows = np.atleast_2d(rows)
-    tops = rows.max(axis=1)  # NaN, +inf and a fully masked row all show in the maximum.
-    for row in np.flatnonzero(~np.isfinite(tops))[:1]:
-        if tops[row] == -np.inf:
+    maxima = rows.max(axis=1)  # NaN, +inf and a fully masked row all show in the maximum.
+    for row in np.flatnonzero(~np.isfinite(maxima))[:1]:
+        if maxima[row] == -np.inf:
             raise InputError(f"logits, row {row + 1}: all masked (-inf), so it has no softmax. Remove the row.")
         column = int(np.argmax(~(rows[row] < np.inf)))
         found = "NaN" if np.isnan(rows[row, column]) else "+inf"
@@ -44,7 +44,25 @@ def check_tail(tail: str) -> Tail:
 
 
 def exact_softmax(logits: ArrayLike, axis: int = -1) -> FloatArray:
-    """Softmax in double precision. Masked entries get 0."""
+    """Softmax in double precision. Masked entries get 0.
+
+    Parameters
+    ----------
+    logits
+        Any array of logits, with ``-inf`` as a mask.
+    axis
+        The axis along which the probabilities add up to 1.
+
+    Returns
+    -------
+    numpy.ndarray
+        The probabilities, in the shape of ``logits``.
+
+    Examples
+    --------
+    >>> exact_softmax([0.0, 0.0, -np.inf]).tolist()
+    [0.5, 0.5, 0.0]
+    """
     weights = np.exp(below_maximum(np.asarray(logits, dtype=np.float64), axis))
     weights /= weights.sum(axis=axis, keepdims=True)
     return weights
@@ -57,10 +75,31 @@ def below_maximum(logits: FloatArray, axis: int = -1) -> FloatArray:
 
 
 def control_levels(row: ArrayLike, range_l: float, tail: Tail) -> tuple[IntArray, FloatArray]:
-    """Indices of a row's entries to send, and their control levels I = x - max(x) + L, in [0, L].
+    """The entries of a row that go to the chip, and their control levels I = x - max(x) + L.
 
-    Entries more than L under the maximum are left out (``drop``) or sent at I = 0 (``clamp``).
-    Masked entries are never sent.
+    Parameters
+    ----------
+    row
+        One row of logits. Masked entries (``-inf``) are never sent.
+    range_l
+        The range L of the control level, above 0 and at most 100.
+    tail
+        Entries more than L under the maximum are left out (``"drop"``) or sent at I = 0 (``"clamp"``).
+
+    Returns
+    -------
+    tuple of numpy.ndarray
+        The indices of the entries, and their levels in [0, L].
+
+    Raises
+    ------
+    InputError
+        If this is not one row that has a softmax, or L or the tail is not allowed.
+
+    Examples
+    --------
+    >>> [part.tolist() for part in control_levels([1.0, -20.0, 3.0], 8, "drop")]
+    [[0, 2], [6.0, 8.0]]
     """
     checks.logit_range(range_l)
     check_tail(tail)
@@ -73,7 +112,30 @@ def control_levels(row: ArrayLike, range_l: float, tail: Tail) -> tuple[IntArray
 
 
 def row_errors(probabilities: ArrayLike, logits: ArrayLike) -> FloatArray:
-    """Each row's largest absolute difference from the exact softmax of its unclipped logits."""
+    """Each row's largest absolute difference from the exact softmax of its unclipped logits.
+
+    Parameters
+    ----------
+    probabilities
+        What was found, in the shape of ``logits``.
+    logits
+        Rows by keys, with ``-inf`` as a mask.
+
+    Returns
+    -------
+    numpy.ndarray
+        One error in probability for each row.
+
+    Raises
+    ------
+    InputError
+        If the shapes differ, or a row has no softmax.
+
+    Examples
+    --------
+    >>> row_errors([0.75, 0.25], [0.0, 0.0]).tolist()
+    [0.25]
+    """
     exact = exact_softmax(check_logits(logits))
     found = np.atleast_2d(np.asarray(probabilities, dtype=np.float64))
     if found.shape != exact.shape:

@@ -36,7 +36,34 @@ def check_gains(kp: float, ki: float, delay: float) -> None:
 
 
 def loop_margins(kp: float, ki: float, delay: float, load: float = 1.0) -> Margins:
-    """The margins of the linear loop when G is ``load``."""
+    """How far the linear loop is from ringing for ever.
+
+    Parameters
+    ----------
+    kp
+        The proportional gain.
+    ki
+        The integral gain, per tau.
+    delay
+        The delay round the loop, in units of the actuator's time constant tau.
+    load
+        The gain G of the row.
+
+    Returns
+    -------
+    Margins
+        The gain margin as a factor, the phase margin in degrees, and the delay margin in tau.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+
+    Examples
+    --------
+    >>> round(loop_margins(0.55, 0.8, 0.2).gain_margin, 1)
+    13.6
+    """
     check_gains(kp, ki, delay)
     checks.within(load, "the load G", 1e-6, 1e9)
     crossover = _gain_crossover(kp, ki, load)
@@ -54,6 +81,23 @@ def suggest_gains(delay: float, load: float = 1.25) -> tuple[float, float]:
 
     This is the internal-model rule: the controller's zero cancels the actuator's pole, and the closed loop is made as
     quick as the delay, but no quicker than a quarter of tau, so that the drive does not saturate.
+
+    Parameters
+    ----------
+    delay
+        The delay round the loop, in units of the actuator's time constant tau.
+    load
+        The largest gain G of a row.
+
+    Returns
+    -------
+    tuple of float
+        Kp and Ki.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
     """
     checks.within(delay, "the delay", 0, MAX_DELAY)
     gain = 1 / (checks.within(load, "the load G", 1e-6, 1e9) * (delay + max(delay, 0.25)))

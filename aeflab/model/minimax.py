@@ -23,6 +23,9 @@ _MARGIN = 2e-6
 _ROUNDING = 1e-12
 # The most that a first step may change ln T by.
 _LONG_STEP, _SHORT_STEP = 0.3, 0.003
+# Shares of the error: a round that gains less than the first has stalled, and a coarse grid that misses less than the
+# second has every turning point. Both are far under the last digit that is reported.
+_STALLED, _GRID_MISSES = 2e-3, 1e-4
 
 
 def chebyshev_fractions(points: int) -> FloatArray:
@@ -108,10 +111,10 @@ def solve_problem(problem: Problem, start: FloatArray, *, rounds: int = 4, steps
             current = _solve_on(fractions, problem, current, 5, _SHORT_STEP)[0]
         error, new_turns = problem.judge(current)
         turns = np.concatenate([new_turns[: len(grid)], turns[: len(new_turns)]])
-        stalled = not converged and 0.998 * best_error < error <= best_error < np.inf
+        stalled = not converged and (1 - _STALLED) * best_error < error <= best_error < np.inf
         if error < best_error:
             best, best_error = current, error
-        if stalled or (converged and error < promised * (1 + 1e-4)):
+        if stalled or (converged and error < promised * (1 + _GRID_MISSES)):
             break
         if not converged and error > 2 * best_error:
             current = best
@@ -183,18 +186,18 @@ def _turning_points(residual: FloatArray) -> tuple[FloatArray, FloatArray]:
     return (1 - np.cos(np.pi * (at + 1 + shift) / (len(residual) - 1))) / 2, heights
 
 
-def _step_basis(jacobian: FloatArray, centred: FloatArray, error: float, reach: float) -> FloatArray:
+def _step_basis(jacobian: FloatArray, centred: FloatArray, error: float, first_step: float) -> FloatArray:
     """Directions in which a unit step changes the residual by about its own size.
 
     The rings can stand in for one another, so the raw problem is too ill-conditioned for SLSQP.
     """
     strengths, directions = np.linalg.eigh(centred.T @ centred / len(centred))
-    longest = reach / max(float(np.abs(jacobian).max()), _ROUNDING)
+    longest = first_step / max(float(np.abs(jacobian).max()), _ROUNDING)
     return np.asarray(directions / np.sqrt(np.abs(strengths) / error**2 + longest**-2))
 
 
 def _solve_on(
-    fractions: FloatArray, problem: Problem, start: FloatArray, steps: int, reach: float
+    fractions: FloatArray, problem: Problem, start: FloatArray, steps: int, first_step: float
 ) -> tuple[FloatArray, float, bool]:
     """SLSQP on (step, offset, bound): minimise the bound on ``|residual - offset|``, in units of the start's error."""
     target = problem.range_l * fractions
@@ -205,7 +208,7 @@ def _solve_on(
     middle, error = best_offset(log_y - target, weights)
     error = max(error, _ROUNDING)
     mean_slopes = np.average(jacobian, axis=0, weights=weights**2)
-    basis = _step_basis(jacobian, weights[:, np.newaxis] * (jacobian - mean_slopes), error, reach)
+    basis = _step_basis(jacobian, weights[:, np.newaxis] * (jacobian - mean_slopes), error, first_step)
     rows, limits = problem.inequalities()
     size, points = len(start), len(fractions)
     # One row for each side of each point, then the linear limits, then the peak.

@@ -17,8 +17,8 @@ from aeflab.model.spreads import Spreads
 MAX_CHIPS = 1_000_000
 MAX_VECTORS = 10_000_000
 MAX_KEYS = 65_536
-READING_FLOOR = 1e-12
-LEAST_TARGET = 1e-3
+READING_FLOOR = 1e-12  # as in the paper's scripts
+LEAST_TARGET = 1e-3  # the block error leaves out levels whose exponential is smaller
 SCAN_LEVELS = 1001
 
 _CHUNK_VALUES = 32_768  # Small enough to stay in the processor's cache.
@@ -66,9 +66,36 @@ def monte_carlo(
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> MonteCarlo:
-    """Draw chips of Lorentzian rings, and send each ``vectors`` rows of ``keys`` logits, uniform in [-L, 0].
+    """Draw chips of Lorentzian rings, and send each one rows of logits that are uniform in [-L, 0].
 
     The work goes in small chunks, so memory holds little but the results.
+
+    Parameters
+    ----------
+    design
+        The design that the chips are spread around.
+    spreads
+        How much they vary, such as ``SPREADS["nominal"]``.
+    chips
+        The number of chips.
+    vectors
+        The rows that each chip is sent.
+    keys
+        The logits in a row.
+    seed
+        The seed of the random draws.
+    progress
+        Is called with the share that is done.
+
+    Returns
+    -------
+    MonteCarlo
+        The arrays ``kl``, ``row_error``, ``block_error`` and ``shape_error``, and their ``summary()``.
+
+    Raises
+    ------
+    InputError
+        Past a million chips, or ten million rows in all.
     """
     checks.count(chips, "the number of chips", MAX_CHIPS)
     checks.count(vectors, "the number of vectors a chip", MAX_VECTORS)

@@ -23,7 +23,25 @@ class QBudget:
 
 
 def mode_q(imaginary_index: float, group_index: float) -> float:
-    """The Q of a guided mode, from the imaginary part of the effective index that a mode solver gives."""
+    """The Q of a guided mode, from the results of a mode solver.
+
+    Parameters
+    ----------
+    imaginary_index
+        The imaginary part of the effective index.
+    group_index
+        The group index.
+
+    Returns
+    -------
+    float
+        The Q that this loss alone would allow.
+
+    Raises
+    ------
+    InputError
+        If a value is not above zero.
+    """
     return checks.positive(group_index, "the group index") / (
         2 * checks.positive(imaginary_index, "the imaginary index")
     )
@@ -38,10 +56,33 @@ def q_budget(
     group_index: float = 2.354,
     wavelength_nm: float = 1550.0,
 ) -> QBudget:
-    """The defaults are the paper's eigenmode results.
+    """The intrinsic Q that a waveguide's losses allow. The defaults are the paper's eigenmode results.
 
-    ``q_radiation`` is the Q of the bent guide in a lossless material, ``q_leak`` that of the straight guide, and
-    ``confinement`` the share of the light that is in the material.
+    Parameters
+    ----------
+    material_db_per_cm
+        The absorption of the material.
+    q_radiation
+        The Q of the bent guide in a lossless material.
+    q_leak
+        The Q of the straight guide in a lossless material.
+    confinement
+        The share of the light that is in the material.
+    group_index
+        The group index.
+    wavelength_nm
+        The wavelength.
+
+    Returns
+    -------
+    QBudget
+        ``q_bend``, ``q_leak`` and ``q_absorption`` for each loss alone, and ``q_intrinsic`` for all together.
+        Scattering from the side walls is left out.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
     """
     material_per_m = 100 * checks.within(material_db_per_cm, "the material loss in dB/cm", 1e-9, 1e3) / DB_PER_LOG
     absorbed_per_m = material_per_m * checks.within(confinement, "the confinement", 1e-6, 1)

@@ -51,7 +51,27 @@ def percentiles(values: FloatArray) -> dict[str, float]:
 
 
 def logit_ranges(logits: ArrayLike, *, mass: float = 0.999, tail: Tail = "clamp") -> LogitRanges:
-    """The ranges and clipping errors of rows of logits, with ``-inf`` as a mask."""
+    """How wide a range L rows of logits need.
+
+    Parameters
+    ----------
+    logits
+        Rows by keys, with ``-inf`` as a mask.
+    mass
+        The share of a row's probability that its effective range must hold.
+    tail
+        Whether logits beyond the range are clamped (``"clamp"``) or given probability 0 (``"drop"``).
+
+    Returns
+    -------
+    LogitRanges
+        Each row's raw and effective range and what clipping costs, with ``recommended_range()``.
+
+    Raises
+    ------
+    InputError
+        If the logits are empty, hold NaN or +inf, or a row is all masked.
+    """
     return logit_ranges_of_blocks([logits], mass=mass, tail=tail)
 
 

@@ -48,7 +48,32 @@ def port_powers(detuning: ArrayLike, finesse: ArrayLike, d_max: ArrayLike) -> tu
 
 @dataclass(frozen=True)
 class Ring:
-    """A ring by its quality factors. The defaults are the paper's 20 um ring and its arc electrode."""
+    """A ring by its quality factors. The defaults are the paper's 20 um ring and its arc electrode.
+
+    Parameters
+    ----------
+    q_intrinsic
+        The Q that the ring's own loss would allow.
+    q_external
+        The Q that its two couplers together would allow.
+    wavelength_nm
+        The wavelength of the resonance.
+    fsr_nm
+        The free spectral range.
+    tuning_pm_per_v
+        How far a volt on the electrode moves the resonance.
+
+    Raises
+    ------
+    InputError
+        If a value is not above zero, or the resonance is wider than the FSR.
+
+    Examples
+    --------
+    >>> ring = Ring(38_800, 25_800)
+    >>> round(ring.q_loaded, -2), round(ring.d_max, 2)
+    (15500.0, 0.36)
+    """
 
     q_intrinsic: float
     q_external: float
@@ -100,7 +125,33 @@ RING_PRESETS = {"fdtd": Ring(38_800.0, 25_800.0), "high-q": Ring(1e6, 25_800.0)}
 
 @dataclass(frozen=True)
 class Electrode:
-    """A lateral electrode on X-cut lithium niobate. The defaults are the paper's semicircular arc."""
+    """A lateral electrode on X-cut lithium niobate. The defaults are the paper's semicircular arc.
+
+    Parameters
+    ----------
+    distance_um
+        The distance across which the voltage falls.
+    overlap
+        The overlap of the electric field with the light, from 0 to 1.
+    fill_factor
+        The share of the ring's round trip that is tuned in effect. It is 1/pi for a semicircle.
+    r33_pm_per_v
+        The crystal's electro-optic coefficient.
+    extraordinary_index
+        The crystal's refractive index along its optic axis.
+    group_index
+        The waveguide's group index.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range.
+
+    Examples
+    --------
+    >>> round(Electrode().tuning_pm_per_v(), 2)
+    9.07
+    """
 
     distance_um: float = 2.5
     overlap: float = 0.7
@@ -123,5 +174,30 @@ class Electrode:
 
 
 def half_widths_per_volt(q_loaded: float, tuning_pm_per_v: float = 9.07, wavelength_nm: float = 1550.0) -> float:
-    """The paper's b_V."""
+    """The paper's b_V: how far a volt moves a ring, in its own half-widths.
+
+    Parameters
+    ----------
+    q_loaded
+        The loaded Q.
+    tuning_pm_per_v
+        How far a volt moves the resonance.
+    wavelength_nm
+        The wavelength of the resonance.
+
+    Returns
+    -------
+    float
+        Half-widths for each volt.
+
+    Raises
+    ------
+    InputError
+        If Q is not above zero.
+
+    Examples
+    --------
+    >>> round(half_widths_per_volt(15_500), 3)
+    0.181
+    """
     return 2e-3 * checks.positive(q_loaded, "the loaded Q") * tuning_pm_per_v / wavelength_nm

@@ -56,6 +56,9 @@ class PreparedRows:
         self._lengths = live.sum(axis=1)
         self._starts = np.cumsum(self._lengths) - self._lengths
         self._offsets = offsets[live]
+        # np.interp is several times faster on rising points than on scattered ones.
+        order = np.argsort(self._offsets)
+        self._rising, self._places = self._offsets[order], np.argsort(order)
         self._exponentials = np.exp(self._offsets)
         self._exact = self._normalised(self._exponentials)
         self._unit_noise = np.random.default_rng(0).standard_normal(len(self._offsets))
@@ -69,7 +72,7 @@ class PreparedRows:
         checks.within(background, "the background, as a share of the top level,", -1, 1)
         offsets = levels - levels[-1]
         ratios = np.exp(log_levels - log_levels[-1] - offsets)
-        readings = self._exponentials * np.interp(self._offsets, offsets, ratios, left=0.0)
+        readings = self._exponentials * np.interp(self._rising, offsets, ratios, left=0.0)[self._places]
         if noise or background:
             readings += (noise * self._unit_noise + background) * (self._offsets >= offsets[0])
         return np.asarray(np.maximum.reduceat(np.abs(self._normalised(readings) - self._exact), self._starts))

@@ -10,12 +10,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aeflab import least_squares
 from aeflab.arrays import FloatArray
 from aeflab.model.cascade import log_line, log_line_and_slope
 from aeflab.model.minimax import NEGLIGIBLE_ERROR, Problem, chebyshev_fractions
 
-MIN_SWING = 1e-3
+# The numbers of the search were tuned to reach the best known designs of the `design` benchmark in the least time.
+MIN_SWING = 1e-3  # half-widths: such a ring is idle
+# Further than this past the widest swing, a ring is a constant loss and no more.
+_SPARE_DETUNING = 10.0
+# The weight of missing light, over the squared error.
 _PENALTY = 300.0
+# Each neper of loss past the limit buys about this many of squared error, which must not favour a candidate.
+_GAIN_FROM_LOSS = 6.0
+# A generation has about this many rings in all, within these numbers of candidates.
+_RINGS_A_GENERATION, _CANDIDATES = 240, (6, 48)
+# Candidates whose costs are within this factor lie in the same basin.
+_SAME_BASIN = 1.002
 
 
 @dataclass(frozen=True)
@@ -36,13 +47,13 @@ class Space:
 
     def bounds(self) -> tuple[FloatArray, FloatArray]:
         finesse = self.finesse if self.detunings > 1 else np.min(self.finesse)
-        furthest = np.broadcast_to(np.minimum(finesse, self.max_swing.max() + 10), self.detunings)
+        furthest = np.broadcast_to(np.minimum(finesse, self.max_swing.max() + _SPARE_DETUNING), self.detunings)
         return np.append(-furthest, np.minimum(MIN_SWING, self.max_swing / 2)), np.append(furthest, self.max_swing)
 
     def model(self, parameters: FloatArray, fractions: FloatArray) -> tuple[FloatArray, FloatArray]:
         """ln y and its Jacobian, for one candidate or a stack of them."""
         back = (fractions - 1)[:, np.newaxis]
-        ends, swings = np.split(parameters[..., np.newaxis, :], [self.detunings], axis=-1)
+        ends, swings = parameters[..., np.newaxis, : self.detunings], parameters[..., np.newaxis, self.detunings :]
         log_t, slope = log_line_and_slope(ends + swings * back, self.finesse)
         by_end, by_swing = (
             slope if values.shape[-1] > 1 else slope.sum(axis=-1, keepdims=True) for values in (ends, swings)
@@ -73,14 +84,14 @@ def shrink_to_peak(ends: FloatArray, finesse: FloatArray | float, min_log_peak: 
     return np.where(log_line(ends, finesse).sum(axis=1, keepdims=True) >= min_log_peak, 1.0, factor)
 
 
-def search(space: Space, keep: int, effort: int = 1) -> FloatArray:
+def search(space: Space, keep: int, generations: int = 3) -> FloatArray:
     """The ``keep`` most promising distinct candidates, best first. The work is fixed, so the answer repeats."""
     if space.detunings == 1:
         return _scan_identical(space)[np.newaxis]
     rng = np.random.default_rng(0)
-    size = effort * int(np.clip(240 // space.rings, 6, 48))
+    size = int(np.clip(_RINGS_A_GENERATION // space.rings, *_CANDIDATES))
     candidates, costs = descend([space], space.admit(_random_candidates(space, size, rng)), 40)
-    for _ in range(3):
+    for _ in range(generations):
         parents = _distinct_best(candidates, costs, max(size // 8, 2))
         if costs.min() < NEGLIGIBLE_ERROR**2:
             break
@@ -104,15 +115,15 @@ def _scan_identical(space: Space) -> FloatArray:
 
 def _random_candidates(space: Space, size: int, rng: np.random.Generator) -> FloatArray:
     """Good designs have wide swings far down the flank and narrower ones near or across the peak."""
-    order = np.argsort(np.argsort(np.broadcast_to(space.max_swing, space.rings), kind="stable"), kind="stable")
-    roles = np.sort(rng.random((size, space.rings)), axis=1)[:, order]
+    by_swing = np.argsort(np.broadcast_to(space.max_swing, space.rings), kind="stable")
+    # A role runs from 0, at the peak, to 1, far down the flank. The ring that can swing most goes furthest down.
+    roles = np.sort(rng.random((size, space.rings)), axis=1)[:, np.argsort(by_swing)]
     ends = rng.uniform(0, 2, (size, 1)) * (1 - roles) - rng.uniform(0.5, 2.5, (size, 1)) * roles
     narrow = np.minimum(space.range_l / space.rings * rng.uniform(0.8, 1.6, (size, 1)), space.max_swing)
     if len(space.max_swing) == 1:
         return np.hstack([ends, narrow * rng.uniform(1, 2, (size, 1))])
-    return np.hstack(
-        [ends, narrow * (space.max_swing / narrow) ** np.minimum(roles * rng.uniform(0.7, 2, (size, 1)), 1)]
-    )
+    wideness = np.minimum(roles * rng.uniform(0.7, 2, (size, 1)), 1)
+    return np.hstack([ends, narrow * (space.max_swing / narrow) ** wideness])
 
 
 def _mutate(space: Space, parent: FloatArray, rng: np.random.Generator) -> FloatArray:
@@ -134,43 +145,41 @@ def _mutate(space: Space, parent: FloatArray, rng: np.random.Generator) -> Float
 
 def _distinct_best(candidates: FloatArray, costs: FloatArray, most: int) -> FloatArray:
     order = np.argsort(costs, kind="stable")
-    differs = np.append(True, costs[order[1:]] > costs[order[:-1]] * 1.002)
+    differs = np.append(True, costs[order[1:]] > costs[order[:-1]] * _SAME_BASIN)
     return np.asarray(candidates[order[differs][:most]])
 
 
 def descend(spaces: Sequence[Space], candidates: FloatArray, steps: int) -> tuple[FloatArray, FloatArray]:
-    """Levenberg-Marquardt on every candidate at once. Returns them with their mean squared residuals.
+    """Least squares on every candidate at once. Returns them with their mean squared residuals.
 
-    Each step is followed by a correction with the same matrix, which lets it follow a curved valley much further.
     ``spaces`` holds one space for all candidates, or one for each; they may differ in range and weighting alone.
     """
     space = spaces[0]
-    lower, upper = space.bounds()
     fractions = chebyshev_fractions(min(2 * space.rings + 12, 40))
     control = np.outer([each.range_l for each in spaces], fractions)
     level_weights = np.array([each.weight(levels) for each, levels in zip(spaces, control, strict=True)])
-    candidates = np.clip(candidates, lower, upper)
-    residuals, jacobians = _residuals(space, candidates, fractions, control, level_weights)
-    damping = np.full(len(candidates), 1.0)
-    for _ in range(steps):
-        weights = _weights(residuals)
-        across = np.swapaxes(jacobians, 1, 2) * weights[:, np.newaxis, :]
-        uphill = (across @ residuals[:, :, np.newaxis])[:, :, 0]
-        free = ~((candidates <= lower) & (uphill > 0) | (candidates >= upper) & (uphill < 0))
-        across *= free[:, :, np.newaxis]
-        normal = across @ jacobians * free[:, np.newaxis, :]
-        floor = 1e-14 * np.trace(normal, axis1=1, axis2=2) + 1e-30
-        inverse = np.linalg.inv(normal + (damping + floor)[:, np.newaxis, np.newaxis] * np.eye(len(lower)))
-        trial, trial_residuals = candidates, residuals
-        for _ in range(2):
-            trial = np.clip(trial - (inverse @ (across @ trial_residuals[:, :, np.newaxis]))[:, :, 0], lower, upper)
-            trial_residuals, trial_jacobians = _residuals(space, trial, fractions, control, level_weights)
-        better = (weights * (trial_residuals**2 - residuals**2)).sum(axis=1) < 0
-        candidates[better], residuals[better] = trial[better], trial_residuals[better]
-        jacobians[better] = trial_jacobians[better]
-        damping *= np.where(better, 0.25, 5.0)
-    # Crossing the limit on loss buys about this much, which must not count in a candidate's favour.
-    return candidates, (residuals[:, :-1] ** 2).mean(axis=1) * np.exp(np.minimum(-6 * residuals[:, -1], 100))
+    shares = (level_weights**2 / (level_weights**2).sum(axis=1, keepdims=True))[:, np.newaxis, :]
+    least_peak = -math.inf if space.min_log_peak is None else space.min_log_peak
+    and_peak = np.append(fractions, 1.0)
+
+    def model(parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The residuals about their mean, and a last one for the light that is missing at I = L."""
+        residuals, jacobians = space.model(parameters, and_peak)
+        residuals[:, :-1] -= control
+        residuals[:, -1] -= least_peak
+        for values in (residuals[:, :-1, np.newaxis], jacobians[:, :-1]):
+            values -= shares @ values
+            values *= level_weights[:, :, np.newaxis]
+        bright = residuals[:, -1] >= 0
+        residuals[bright, -1], jacobians[bright, -1] = 0, 0
+        return residuals, jacobians.swapaxes(1, 2)
+
+    found = least_squares.solve(
+        model, candidates, bounds=space.bounds(), max_steps=steps, weights=_weights, long_valleys=True
+    )
+    missing_light = -found.residuals[:, -1]
+    handicap = np.exp(np.minimum(_GAIN_FROM_LOSS * missing_light, 100))
+    return found.parameters, (found.residuals[:, :-1] ** 2).mean(axis=1) * handicap
 
 
 def _weights(residuals: FloatArray) -> FloatArray:
@@ -178,20 +187,3 @@ def _weights(residuals: FloatArray) -> FloatArray:
     weights = np.ones_like(residuals)
     weights[:, -1] = np.clip(_PENALTY * (residuals[:, :-1] ** 2).sum(axis=1), 1e-8, residuals.shape[1])
     return weights
-
-
-def _residuals(
-    space: Space, candidates: FloatArray, fractions: FloatArray, control: FloatArray, weights: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """The centred residuals and their Jacobians, and a last one for the light that is missing at I = L."""
-    log_y, jacobians = space.model(candidates, np.append(fractions, 1.0))
-    residuals = log_y
-    residuals[:, :-1] -= control
-    residuals[:, -1] -= -math.inf if space.min_log_peak is None else space.min_log_peak
-    shares = (weights**2 / (weights**2).sum(axis=1, keepdims=True))[:, np.newaxis, :]
-    for values in (residuals[:, :-1, np.newaxis], jacobians[:, :-1]):
-        values -= shares @ values
-        values *= weights[:, :, np.newaxis]
-    bright = residuals[:, -1] >= 0
-    residuals[bright, -1], jacobians[bright, -1] = 0, 0
-    return residuals, jacobians

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from aeflab.arrays import FloatArray
 from aeflab.model import checks
-from aeflab.model.cascade import log_transmission
+from aeflab.model.cascade import DB_PER_LOG, log_transmission
 from aeflab.model.design import Design, Family, design_from_parameters, design_space
 from aeflab.model.mapping import below_maximum, check_logits
 from aeflab.model.minimax import chebyshev_fractions, solve_problem
@@ -26,13 +26,16 @@ TRIED_WEIGHT_RATES = np.array([0.3, 0.45, 0.6, 0.75])
 _USUAL_WEIGHT_RATE = 0.6
 # The best L is near this many times the rings, and this share of their total swing (seen for 2 to 8 rings).
 _RANGE_PER_RING, _RANGE_PER_SWING = 2.3, 0.6
+_LONGEST_LIKELY_RANGE, _RANGES_AROUND = 12.0, 5.0
 # Other models and texts give flatter and sharper rows, so the choice is also judged on the logits times these.
 _SHARPNESS = (0.7, 1.0, 1.4)
 # A choice of two numbers needs no more logits than this, and a percentile no fewer rows.
 _LOGITS_TO_CHOOSE_BY, _LOGITS_TO_REPORT, _LEAST_ROWS = 32_768, 1_048_576, 64
 # Of choices within this factor of the best, the shortest range wins: it sends fewer logits, at more light.
 _AS_GOOD = 1.05
-_BASINS = 3
+# Far under any meter's noise, so not worth a longer range.
+_NEGLIGIBLE_ROW_ERROR = 1e-6
+_BASINS, _FINISHED = 2, 2
 _FRACTIONS = chebyshev_fractions(121)
 
 
@@ -43,7 +46,8 @@ class SoftmaxDesign:
     Attributes
     ----------
     design
-        The rings' a and b, the chosen range L, the flank loss, and the max relative error over the whole range.
+        The rings' a and b, the chosen range L, and the flank loss. Its scale makes C y(L) = 1. Its max relative error
+        is that of the whole range with the best scale, as for any design, and is large.
     weight_rate
         The chosen w. The design keeps exp(w (I - L)) times the error in ln y small.
     row_error
@@ -129,36 +133,44 @@ def design_for_softmax(
     def score(trial: tuple[Space, FloatArray]) -> float:
         return float(np.percentile(errors(varied, *trial).reshape(len(_SHARPNESS), -1), 95, axis=1).mean())
 
-    trials = _trials(space, choose_range=range_l is None)
+    trials = _trials(space, _ranges_to_try(space, few) if range_l is None else np.array([range_l]))
+    if space.min_log_peak is not None:
+        # Least squares only comes near a limit on loss. The minimax solver meets it, so it finishes the best few.
+        trials = sorted(trials, key=score)[:_FINISHED]
+        trials += [(trial, solve_problem(trial.problem(), rough, rounds=2, steps=20)[0]) for trial, rough in trials]
     scores = np.array([score(trial) for trial in trials])
-    good = np.flatnonzero(scores <= _AS_GOOD * scores.min())
-    chosen, rough = trials[min(good, key=lambda index: (trials[index][0].range_l, scores[index]))]
-    refined = solve_problem(chosen.problem(), rough, rounds=3, steps=30)[0]
-    parameters = min((rough, refined), key=lambda found: score((chosen, found)))
+    good = np.flatnonzero(scores <= _AS_GOOD * scores.min() + _NEGLIGIBLE_ROW_ERROR)
+    chosen, parameters = trials[min(good, key=lambda index: (trials[index][0].range_l, scores[index]))]
     row_errors = errors(PreparedRows(_even_sample(rows, _LOGITS_TO_REPORT)), chosen, parameters)
     design = design_from_parameters(family, chosen, parameters)
-    return SoftmaxDesign(design, chosen.weight_rate, error_percentiles(row_errors))
+    top_scale = math.exp(design.flank_loss_db / DB_PER_LOG)
+    return SoftmaxDesign(replace(design, scale=top_scale), chosen.weight_rate, error_percentiles(row_errors))
 
 
 def design_row_error(
-    design: Design, finesse: ArrayLike = math.inf, logits: ArrayLike | None = None
+    design: Design, finesse: ArrayLike = math.inf, logits: ArrayLike | None = None, noise: float = 0.0
 ) -> dict[str, float]:
     """The percentiles of any design's row error on ideal rings, with the tail dropped."""
     rows = PreparedRows(None if logits is None else _even_sample(check_logits(logits), _LOGITS_TO_REPORT))
     control = design.range_l * _FRACTIONS
-    return error_percentiles(rows.errors(control, log_transmission(control, design.a, design.b, finesse)))
+    return error_percentiles(rows.errors(control, log_transmission(control, design.a, design.b, finesse), noise=noise))
 
 
-def _trials(space: Space, *, choose_range: bool) -> list[tuple[Space, FloatArray]]:
+def _ranges_to_try(space: Space, offsets: FloatArray) -> FloatArray:
+    """Those around what the rings can span, and none far longer than the rows."""
+    total_swing = float(np.broadcast_to(space.max_swing, space.rings).sum())
+    deepest = -max(_SHARPNESS) * float(offsets[np.isfinite(offsets)].min())
+    useful = TRIED_RANGES[: np.searchsorted(TRIED_RANGES, deepest) + 1]
+    likely = min(_RANGE_PER_RING * space.rings, _RANGE_PER_SWING * total_swing, _LONGEST_LIKELY_RANGE, useful[-1])
+    return np.asarray(useful[np.abs(useful - likely) <= _RANGES_AROUND])
+
+
+def _trials(space: Space, ranges: FloatArray) -> list[tuple[Space, FloatArray]]:
     """The best rings for each range and weighting. One global search finds the basins, and all trials start there."""
-    ranges = np.array([space.range_l])
-    if choose_range:
-        total_swing = float(np.broadcast_to(space.max_swing, space.rings).sum())
-        likely = float(np.clip(min(_RANGE_PER_RING * space.rings, _RANGE_PER_SWING * total_swing), 2, 12))
-        space, ranges = replace(space, range_l=likely), TRIED_RANGES[np.abs(TRIED_RANGES - likely) <= 6]
-    basins = search(replace(space, weight_rate=_USUAL_WEIGHT_RATE), _BASINS if space.rings <= 8 else 1)
+    middle = replace(space, range_l=float(np.median(ranges)), weight_rate=_USUAL_WEIGHT_RATE)
+    basins = search(middle, _BASINS, generations=1)
     spaces = [replace(space, range_l=float(size), weight_rate=float(w)) for size in ranges for w in TRIED_WEIGHT_RATES]
-    found, costs = descend([trial for trial in spaces for _ in basins], np.tile(basins, (len(spaces), 1)), 60)
+    found, costs = descend([trial for trial in spaces for _ in basins], np.tile(basins, (len(spaces), 1)), 40)
     best = costs.reshape(len(spaces), -1).argmin(axis=1) + len(basins) * np.arange(len(spaces))
     return list(zip(spaces, space.admit(found[best]), strict=True))
 

@@ -10,16 +10,40 @@ class Spreads:
     """Standard deviations of normal draws, but for the mean ``stage_loss_db``.
 
     Ring k sits at ``a_k + da_k + b_k (1 + db_k) I + d_th + d_xt I / L`` half-widths.
+
+    Parameters
+    ----------
+    sigma_a
+        Of da, drawn for each ring, in half-widths.
+    sigma_b_rel
+        Of db, drawn for each ring, as a fraction.
+    sigma_thermal
+        Of d_th, drawn for each chip, in half-widths.
+    sigma_crosstalk
+        Of d_xt, drawn for each chip, in half-widths.
+    sigma_control
+        Of the noise that is added to I at each reading. I is then clipped to [0, L].
+    stage_loss_db
+        The mean loss of a stage.
+    sigma_stage_loss_db
+        Of that loss, drawn for each ring.
+    sigma_detector
+        Of the noise that is added to each reading, as a share of the input power.
+
+    Raises
+    ------
+    InputError
+        If a value is not from 0 to 10.
     """
 
-    sigma_a: float  # da, for each ring
-    sigma_b_rel: float  # db, for each ring
-    sigma_thermal: float  # d_th, for each chip
-    sigma_crosstalk: float  # d_xt, for each chip
-    sigma_control: float  # added to I at each reading, which is then clipped to [0, L]
+    sigma_a: float
+    sigma_b_rel: float
+    sigma_thermal: float
+    sigma_crosstalk: float
+    sigma_control: float
     stage_loss_db: float
-    sigma_stage_loss_db: float  # for each ring
-    sigma_detector: float  # added to each reading, as a share of the input power
+    sigma_stage_loss_db: float
+    sigma_detector: float
 
     def __post_init__(self) -> None:
         for field in fields(self):

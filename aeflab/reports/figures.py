@@ -32,12 +32,6 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def png_bytes(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", metadata={"Software": None})
-    return buffer.getvalue()
-
-
 def svg_bytes(figure: Figure) -> bytes:
     """A drawing with its letters as outlines, so that it needs no font."""
     for line in (line for ax in figure.axes for line in ax.lines):

@@ -36,6 +36,22 @@ def test_design_tabulates_the_papers_mean_errors_and_its_map(cli):
     assert percents == pytest.approx(paper, rel=0.012)
 
 
+def test_design_says_what_five_rings_and_ten_volts_can_do(cli):
+    found = run(cli, "design --rings 5 --volts 10 --json").json
+    assert max(found["control_v"]) == pytest.approx(10, rel=1e-6)
+    assert found["max_rel_error"] == pytest.approx(0.010, rel=0.1)
+    assert found["best"]["softmax"]["row_error"]["p95"] < found["row_error"]["p95"] / 2
+
+
+def test_design_for_softmax_follows_the_users_rows_and_marks_the_papers_designs(cli):
+    Path("rows.csv").write_text("0,-1,-2.5\n-0.5,0,-3\n", encoding="utf-8")
+    found = run(cli, "design --rings 4 --family identical --objective softmax --logits rows.csv --compare --json").json
+    assert found["range_l"] <= 5
+    assert [100 * d["max_rel_error"] for d in found["paper"]] == pytest.approx([10.9, 2.68, 0.67, 0.30], rel=0.015)
+    for sweep in (found["by_rings"], found["by_swing"]):
+        assert sweep[-1]["row_error"]["p95"] < sweep[0]["row_error"]["p95"]
+
+
 def test_design_warns_of_a_swing_that_is_too_wide_or_too_narrow(cli):
     assert "more than a +-10 V source has" in run(cli, "design --rings 2 --family identical").out
     assert "SHORT of 1" in run(cli, "design --rings 2 --family identical --max-swing 2").out
@@ -84,6 +100,7 @@ def test_loop_writes_null_for_what_is_infinite_or_never_happens(cli):
         "design --rings 3 --family identical",
         "design --table --family identical",
         "design --map --family identical",
+        "design --rings 1 --objective softmax --volts 5",
         "budget --rings 30",
         "montecarlo --chips 20",
         "loop",
@@ -96,6 +113,7 @@ def test_every_command_prints_ascii_and_draws_its_plot(cli, line):
     outcome = run(cli, f"{line} --plot plots/out.svg")
     assert outcome.status == 0
     assert outcome.out.isascii()
+    assert max(map(len, outcome.out.splitlines())) <= 80
     assert Path("plots/out.svg").read_text(encoding="utf-8").count("<path") > 20
 
 
@@ -113,6 +131,12 @@ def test_every_command_prints_ascii_and_draws_its_plot(cli, line):
         ("design --rings 5 --max-swing 0", "swing is 0"),
         ("design --rings 5 --max-flank-loss -1", "Allow 0 dB or more"),
         ("design --rings 5 --q nan", "Q is nan"),
+        ("design --rings 5 --objective best", "Choose exp or softmax"),
+        ("design --rings 5 --volts 0", "--volts is 0"),
+        ("design --rings 5 --volts 9 --max-swing 3", "only one"),
+        ("design --rings 5 --objective softmax --noise -1", "the noise"),
+        ("design --rings 5 --objective softmax --logits none.csv", "none.csv"),
+        ("design --map --objective softmax", "chooses by itself"),
         ("design --max-error nan", "error is nan"),
         ("design --max-error 0", "error is 0"),
         ("design --max-error 1e-12", "1e-06 or more"),

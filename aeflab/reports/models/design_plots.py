@@ -1,28 +1,35 @@
 """Plots of designs and of their budgets."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from aeflab.model.budget import LEAST_SNR, Losses, Meter, Readout
 from aeflab.model.cascade import log_line
+from aeflab.model.depth import LEAST_ERROR
 from aeflab.model.design import Design
 from aeflab.model.energy import RIVALS, Energy
+from aeflab.model.softmax_design import SoftmaxDesign
+from aeflab.model.tradeoffs import ERROR_NAMES, Tradeoffs, widest_swing
 from aeflab.reports.figures import COLOURS, new_figure
 
 
-def design_figure(design: Design, finesse: float = math.inf) -> Figure:
-    """The transfer and its error, and the stretch of the line that each ring works on."""
-    figure, (transfer, error, line, swings) = new_figure(2, 2)
+def design_figure(around: Tradeoffs, b_v: float) -> Figure:
+    """The transfer and its error, where each ring works, and what more rings or more volts would buy."""
+    request, design, finesse = around.request, around.chosen.design, around.request.finesse
+    figure, (transfer, error, line, swings, by_rings, by_swing) = new_figure(3, 2, height_in=3.1)
     figure.suptitle(
-        f"{design.rings} rings, {design.family}, L = {design.range_l:g}: max relative error "
-        f"{100 * design.max_rel_error:.3g}%, flank loss {design.flank_loss_db:.1f} dB"
+        f"{design.rings} rings, {design.family}, L = {design.range_l:g}: {ERROR_NAMES[request.objective]} "
+        f"{100 * request.error(around.chosen):.3g}%, flank loss {design.flank_loss_db:.1f} dB"
     )
+    _draw_tradeoffs(by_rings, by_swing, around, b_v)
     _draw_transfers(transfer, error, [design], finesse)
+    if request.objective == "softmax":
+        error.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(100 * request.error(around.chosen) + 1e-6)))
     starts = np.array(design.a)
     ends = starts + design.range_l * np.array(design.b)
     detunings = np.linspace(min(starts.min(), -2) - 0.5, max(ends.max(), 1) + 0.5, 601)
@@ -47,6 +54,20 @@ def depth_figure(designs: Sequence[Design], finesse: float = math.inf) -> Figure
     _draw_transfers(transfer, error, designs[:: math.ceil(len(designs) / 6)], finesse)
     error.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(100 * designs[-1].max_rel_error + 1e-9)))
     _draw_depths(by_depth, loss, designs, None)
+    return figure
+
+
+def softmax_depth_figure(designs: Sequence[SoftmaxDesign]) -> Figure:
+    """What depth buys and costs, for designs that each chose their own range."""
+    figure, (error, loss) = new_figure(1, 2)
+    figure.suptitle(f"{designs[0].design.family} designs for softmax")
+    rings = [found.design.rings for found in designs]
+    for rank in ("p50", "p95", "max"):
+        error.semilogy(rings, [100 * found.row_error[rank] for found in designs], "o-", label=rank)
+    error.set(xlabel="rings", ylabel="row error (%)")
+    error.legend()
+    loss.plot(rings, [found.design.flank_loss_db for found in designs], "o-")
+    loss.set(xlabel="rings", ylabel="flank loss at I = L (dB)")
     return figure
 
 
@@ -81,6 +102,51 @@ def budget_figure(losses: Losses, light: Readout, meter: Meter, energy: Energy) 
     by_rival = {"this cascade, at most": energy.with_thermal_pj[1], **{rival.name: rival.energy_pj for rival in RIVALS}}
     _draw_bars(rivals, by_rival, "this cascade, at most", "energy (pJ)")
     return figure
+
+
+def _draw_tradeoffs(by_rings: Axes, by_swing: Axes, around: Tradeoffs, b_v: float) -> None:
+    """Error against rings and against swing, each with the chosen design ringed and the paper's designs marked."""
+    request, chosen = around.request, around.chosen
+
+    def percents(designs: Iterable[SoftmaxDesign]) -> list[float]:
+        return [100 * max(request.error(found), LEAST_ERROR / 10) for found in designs]
+
+    limit = "any swing" if request.max_swing is None else f"{request.max_swing / b_v:.3g} V"
+    depths = [found.design.rings for found in around.by_rings]
+    by_rings.loglog(depths, percents(around.by_rings), "o-", label=f"{request.family}, {limit}")
+    swings_v = {swing / b_v: found for swing, found in around.by_swing.items()}
+    by_swing.loglog(
+        list(swings_v), percents(swings_v.values()), "o-", label=f"{request.family}, {chosen.design.rings} rings"
+    )
+    chosen_v = next(volts for volts, found in swings_v.items() if found is chosen)
+    paper_rings = [found.design.rings for found in around.paper]
+    paper_v = [widest_swing(found.design) / b_v for found in around.paper]
+    panels = (
+        (by_rings, chosen.design.rings, paper_rings, [f"{volts:.2g} V" for volts in paper_v]),
+        (by_swing, chosen_v, paper_v, [f"N={rings}" for rings in paper_rings]),
+    )
+    for ax, here, places, labels in panels:
+        ax.plot(places, percents(around.paper), "s", color=COLOURS[1], label="the paper's identical rings")
+        for place, error, label in zip(places, percents(around.paper), labels, strict=True):
+            ax.annotate(
+                label, (place, error), xytext=(0, 6), textcoords="offset points", ha="center", fontsize="x-small"
+            )
+        ax.plot(here, *percents([chosen]), "o", color="black", markersize=12, fillstyle="none", label="this design")
+        ax.set(ylabel=f"{ERROR_NAMES[request.objective]} (%)")
+        ax.margins(0.12)
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
+    by_rings.set(xlabel="rings")
+    by_rings.legend(fontsize="x-small", loc="best")
+    by_swing.legend(fontsize="x-small", loc="lower left")
+    by_swing.set(xlabel="swing (V)")
+    top = by_swing.secondary_xaxis("top", functions=(lambda v: np.multiply(v, b_v), lambda s: np.divide(s, b_v)))
+    top.set_xlabel("swing (half-widths)")
+    top.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    top.xaxis.set_major_formatter("{x:g}")
+    top.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _draw_transfers(transfer: Axes, error: Axes, designs: Sequence[Design], finesse: float) -> None:

@@ -9,7 +9,7 @@ import typer
 from aeflab.errors import InputError
 from aeflab.units import format_power
 from aeflab_cli import designing as flags
-from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, show, table
+from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, show, table, wrapped
 from aeflab_cli.designing import option
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def command(
         from aeflab.reports.models.design_plots import budget_figure
 
         result["plot"] = flags.save_plot(budget_figure(losses, light, meter, energy_of(volts)), plot)
-    show(result, "\n\n".join(text for _, text in parts), as_json=as_json)
+    show(result, wrapped("\n\n".join(text for _, text in parts)), as_json=as_json)
 
 
 def _ring(

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from aeflab.errors import DesignError, InputError
-from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, fraction, progress_bar, show, table
+from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, fraction, progress_bar, show, table, wrapped
 from aeflab_cli.designing import design_json, headline, option, save_plot
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def command(
         f"Recommended: L = {range_l}, the shortest that costs at most {budget:g} at p99. "
         f"The fewest rings for {100 * max_error:g}%:\n{advice}",
     ]
-    show(result, "\n\n".join(parts), as_json=as_json)
+    show(result, wrapped("\n\n".join(parts)), as_json=as_json)
 
 
 def _depths(range_l: float, max_error: float, max_swing: float) -> tuple[dict[str, object], str]:

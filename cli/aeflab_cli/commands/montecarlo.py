@@ -6,7 +6,7 @@ import typer
 
 from aeflab.errors import InputError
 from aeflab_cli import designing as flags
-from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, progress_bar, show, table
+from aeflab_cli.console import MODEL_PANEL, JsonOption, PlotOption, progress_bar, show, table, wrapped
 from aeflab_cli.designing import option, percent
 
 PANEL = MODEL_PANEL
@@ -112,4 +112,4 @@ def command(
             f"\nWith only C calibrated, the median chip has {growth:,.1f} times the design's error. "
             "The remedy is to calibrate each ring's a and b."
         )
-    show(result, "\n".join(lines), as_json=as_json)
+    show(result, wrapped("\n".join(lines)), as_json=as_json)

@@ -190,6 +190,11 @@ def open_run(path: str | Path) -> Run:
     return Run(folder, summary)
 
 
+def amend_summary(folder: Path, entries: Mapping[str, object]) -> None:
+    """Add to the summary of a run that has ended."""
+    write_atomically(folder / SUMMARY, to_json({**open_run(folder).summary, **entries}) + "\n")
+
+
 def safe_name(text: str) -> str:
     """``text`` as a file name that is valid on every system and cannot leave its folder."""
     return re.sub(r"[^A-Za-z0-9_]+", "-", text).strip("-")[:80] or "unnamed"

@@ -13,6 +13,7 @@ import typer
 from aeflab import __version__
 from aeflab.errors import AbortedError, AeflabError, InputError
 from aeflab_cli import commands
+from aeflab_cli.invocation import noted
 
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 _TRACEBACK = "AEFLAB_TRACEBACK"
@@ -37,7 +38,7 @@ def build_app() -> typer.Typer:
     app = typer.Typer(callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     for found in pkgutil.iter_modules(commands.__path__):
         module = importlib.import_module(f"{commands.__name__}.{found.name}")
-        app.command(found.name, rich_help_panel=module.PANEL)(module.command)
+        app.command(found.name, rich_help_panel=module.PANEL)(noted(found.name, module.command))
     return app
 
 

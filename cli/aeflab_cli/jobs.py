@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from aeflab.errors import AeflabError, InputError, ToleranceError
+from aeflab.errors import InputError, ToleranceError
 from aeflab.records.runs import Run, open_run
 from aeflab_cli import invocation, summaries
-from aeflab_cli.invocation import Step
 from aeflab_cli.console import progress_bar, show
+from aeflab_cli.invocation import Step
 from aeflab_cli.virtual import Witness
 from aeflab_procedures import BenchProcedure, continuation
 from aeflab_procedures.framework.runner import RunOptions, run_with

@@ -10,7 +10,7 @@ import pytest
 
 from aeflab import open_bench, open_run
 from aeflab.bench.safety import windows
-from aeflab.errors import AbortedError, UnsafeError
+from aeflab.errors import AbortedError
 from aeflab_procedures import BenchProcedure, run
 from support.benches import PATIENCE_S, served, virtual, wait_for, with_timeouts
 

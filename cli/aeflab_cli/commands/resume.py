@@ -24,7 +24,8 @@ def command(
     run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder of the run that was stopped.")],
     bench: Annotated[str | None, typer.Option(help="The bench, if not the one that the run used.")] = None,
     hold: Annotated[
-        bool | None, typer.Option(help="Leave the light and the voltages on after a success. By default as first asked.")
+        bool | None,
+        typer.Option(help="After a success, leave the bench live. By default as first asked."),
     ] = None,
     save: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Where the calibration goes. By default where first asked.")

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab.bench.bench import Bench, Sweep
+from aeflab.bench.bench import Bench
 from aeflab.bench.safety.signals import signals_deferred
+from aeflab.bench.sweep import Sweep
 from aeflab.errors import InputError
 from aeflab.files.json_values import plain
 from aeflab.records.calibration import FILE_NAME, Calibration
@@ -119,7 +120,8 @@ class Session:
         self.emit("trace", trace)
 
     def keep_sweep(self, name: str, sweep: Sweep, **attributes: object) -> None:
-        described = {"ports": list(sweep.ports), "input_w": sweep.input_w, **attributes}
+        axis = {"axis": sweep.axis.source, "axis_description": sweep.axis.description}
+        described = {"ports": list(sweep.ports), "input_w": sweep.input_w, **axis, **attributes}
         self.trace(name, described, wavelength_nm=sweep.wavelength_nm, power_w=sweep.power_w)
 
     def checkpoint(self, calibration: Calibration) -> Calibration:

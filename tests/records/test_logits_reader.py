@@ -158,3 +158,9 @@ def test_any_text_gives_valid_logits_or_an_input_error(text):
     except InputError:
         return
     assert np.isfinite(logits.max(axis=1)).all()
+
+
+def test_a_header_that_claims_gigabytes_is_refused_before_it_is_read(tmp_path):
+    (path := tmp_path / "h.npy").write_bytes(b"\x93NUMPY\x02\x00\xf0\xff\xff\xff{")
+    with pytest.raises(InputError, match="claims to be 4,294,967,280 bytes"):
+        read_logits(path)

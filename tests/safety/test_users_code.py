@@ -130,7 +130,7 @@ def test_a_procedure_that_swallows_the_stop_is_made_safe_and_a_second_signal_end
 
 
 def test_the_bench_is_made_safe_while_the_main_thread_is_in_a_long_call_into_c(bench, tmp_path, monkeypatch):
-    """Python runs no handler during such a call. Here the handler is held back until the bench is safe."""
+    """Python runs no handler during such a call. A wait that the signal does not wake stands in for it."""
     monkeypatch.setattr(signals._state, "handled_s", -1e9)
     busy, seen = threading.Event(), []
 
@@ -246,8 +246,9 @@ def test_a_forked_child_that_leaves_through_the_run_touches_neither_its_bench_no
         assert (len(rig.live), status(tmp_path)) == (2, "running")
 
     with served(virtual("rings=1"), tmp_path) as rig:
+        procedure = Live(fork)
         try:
-            assert run(procedure := Live(fork), rig.file, out=tmp_path).status == "finished"
+            assert run(procedure, rig.file, out=tmp_path).status == "finished"
         finally:
             if os.getpid() != parent:
                 os._exit(int(getattr(sys.exception(), "code", 1)))
@@ -276,6 +277,6 @@ def test_one_procedure_cannot_be_in_two_runs(bench, tmp_path):
 
 
 def test_a_program_that_opens_its_bench_twice_is_told_to_close_it(tmp_path):
-    with served(virtual("rings=1"), tmp_path) as rig, open_bench(rig.file):
-        with pytest.raises(BenchBusyError, match=r"this program .* close\(\)"):
-            open_bench(rig.file)
+    with served(virtual("rings=1"), tmp_path) as rig, open_bench(rig.file), pytest.raises(BenchBusyError) as caught:
+        open_bench(rig.file)
+    assert caught.match(r"this program .* close\(\)")

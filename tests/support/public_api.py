@@ -84,7 +84,7 @@ def _of_class(name, kind):
 def _of_command(name, command):
     found = {name: {"required": [p.opts[0] for p in command.params if p.required and p.opts[0].startswith("-")]}}
     arguments = [p for p in command.params if not p.opts[0].startswith("-")]
-    for number, argument in enumerate(arguments, start=1):
+    for number in range(1, len(arguments) + 1):
         found[f"{name} argument {number}"] = {}
     for option in command.params:
         for flag in (*option.opts, *option.secondary_opts) if option not in arguments else ():

@@ -19,9 +19,10 @@ from aeflab.bench.measuring import Sweep as Sweep
 from aeflab.bench.rack import Rack
 from aeflab.bench.recording import DepartedError, Recorder
 from aeflab.bench.registry import find_backend
-from aeflab.bench.safety import safe_state, signals
+from aeflab.bench.safety import safe_state
+from aeflab.bench.stopping import signals
 from aeflab.bench.safety.locks import RunLock, owning
-from aeflab.bench.safety.watchdog import Watchdog
+from aeflab.bench.stopping.watchdog import Watchdog
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, InstrumentError, UnsafeError
 

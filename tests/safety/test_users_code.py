@@ -14,7 +14,7 @@ import pytest
 from pymeasure.experiment import Procedure
 
 from aeflab import open_bench, open_run
-from aeflab.bench.safety import signals, watchdog
+from aeflab.bench.stopping import signals, watchdog
 from aeflab.errors import AbortedError, BenchBusyError, InputError
 from aeflab_procedures import BenchProcedure, run
 from aeflab_sim import truth

@@ -9,7 +9,7 @@ from unittest.mock import Mock
 import pytest
 
 from aeflab import open_bench, open_run
-from aeflab.bench.safety import windows
+from aeflab.bench.stopping import windows
 from aeflab.errors import AbortedError
 from aeflab_procedures import BenchProcedure, run
 from support.benches import PATIENCE_S, served, virtual, wait_for, with_timeouts

@@ -1,1 +1,1 @@
-"""The safe state, and every way into it."""
+"""The safe state, reaching it from any other, and who owns a bench."""

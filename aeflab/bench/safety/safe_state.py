@@ -14,7 +14,7 @@ from aeflab.bench.rack import Rack, by_instrument
 from aeflab.bench.recording import DepartedError
 from aeflab.bench.role_table import Role, roles_of, uses
 from aeflab.bench.roles import Instrument
-from aeflab.bench.safety.signals import signals_deferred
+from aeflab.bench.stopping.signals import signals_deferred
 from aeflab.benchfile.schema import Port
 from aeflab.errors import InputError, InstrumentError, UnsafeError
 

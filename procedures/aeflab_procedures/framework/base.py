@@ -8,7 +8,7 @@ from typing import Any, ClassVar, get_args
 from pymeasure.experiment import Parameter, Procedure
 
 from aeflab.bench.bench import Bench
-from aeflab.bench.safety.signals import stand_by
+from aeflab.bench.stopping.signals import stand_by
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError
 from aeflab.files.documents import suggestion

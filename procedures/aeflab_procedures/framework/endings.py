@@ -11,7 +11,7 @@ from pathlib import Path
 
 from aeflab.bench.bench import Bench, note_unsafe
 from aeflab.bench.recording import DepartedError
-from aeflab.bench.safety.signals import CTRL_C, signals_deferred
+from aeflab.bench.stopping.signals import CTRL_C, signals_deferred
 from aeflab.errors import AbortedError, AeflabError, UnsafeError
 from aeflab.files.writing import naming
 from aeflab.records.runs import LOG, RunWriter

@@ -8,7 +8,7 @@ from typing import Any
 from pymeasure.experiment import Procedure
 
 from aeflab.bench.bench import Bench
-from aeflab.bench.safety.signals import call_interruptibly, signals_deferred
+from aeflab.bench.stopping.signals import call_interruptibly, signals_deferred
 from aeflab.errors import AbortedError, ChipError, InputError, InstrumentError, ToleranceError
 from aeflab.records.runs import RESULTS, RunWriter
 from aeflab_procedures.framework.endings import was_stopped

@@ -11,7 +11,7 @@ from pymeasure.experiment import Procedure
 from aeflab.bench.bench import Bench, connect_bench
 from aeflab.bench.loading.load import dump_bench, load_bench
 from aeflab.bench.recording import FILE_NAME as RECORDING
-from aeflab.bench.safety.signals import signals_deferred, stand_by
+from aeflab.bench.stopping.signals import signals_deferred, stand_by
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import AbortedError, BenchBusyError, InputError
 from aeflab.files.json_values import plain

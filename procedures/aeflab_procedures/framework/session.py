@@ -12,7 +12,7 @@ import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.bench import Bench
-from aeflab.bench.safety.signals import signals_deferred
+from aeflab.bench.stopping.signals import signals_deferred
 from aeflab.bench.sweep import Sweep
 from aeflab.errors import InputError
 from aeflab.files.json_values import plain

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any, Protocol
 
-from aeflab.bench.safety.wakeup import WakeupSocket
+from aeflab.bench.stopping.wakeup import WakeupSocket
 from aeflab.errors import AbortedError
 
 CTRL_C = "Ctrl-C"

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from ctypes import c_int, c_size_t, c_ssize_t, c_uint32, c_void_p, c_wchar_p
 from typing import Any
 
-from aeflab.bench.safety import signals
+from aeflab.bench.stopping import signals
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from aeflab.bench.safety import signals, windows
+from aeflab.bench.stopping import signals, windows
 
 _LOOK_S = 0.1
 # Time for a stopped procedure to run its own shutdown first. It leaves two of the three promised seconds for the ramps.

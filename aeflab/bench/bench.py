@@ -20,8 +20,8 @@ from aeflab.bench.rack import Rack
 from aeflab.bench.recording import DepartedError, Recorder
 from aeflab.bench.registry import find_backend
 from aeflab.bench.safety import safe_state
-from aeflab.bench.stopping import signals
 from aeflab.bench.safety.locks import RunLock, owning
+from aeflab.bench.stopping import signals
 from aeflab.bench.stopping.watchdog import Watchdog
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, InstrumentError, UnsafeError

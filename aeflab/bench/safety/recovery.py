@@ -13,8 +13,8 @@ from aeflab.bench.rack import Rack
 from aeflab.bench.registry import find_backend, find_driver
 from aeflab.bench.roles import Link, VoltageSource
 from aeflab.bench.safety import safe_state
-from aeflab.bench.stopping import signals
 from aeflab.bench.safety.locks import owning
+from aeflab.bench.stopping import signals
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, UnsafeError
 

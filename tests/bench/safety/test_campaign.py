@@ -13,7 +13,7 @@ from aeflab_procedures import Calibrate, run
 
 @pytest.fixture(scope="module")
 def faults():
-    spec = importlib.util.spec_from_file_location("faults", Path(__file__).parents[2] / "benchmarks" / "faults.py")
+    spec = importlib.util.spec_from_file_location("faults", Path(__file__).parents[3] / "benchmarks" / "faults.py")
     sys.modules["faults"] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

@@ -10,8 +10,8 @@ from aeflab.arrays import FloatArray
 MOST_NODES = 16
 """Evenly spaced, for a window with a step or a corner in it. Fewer are Gauss's, which need smooth light."""
 
-_STRAIGHT_TAUS = 1 / 12
-"""Over this much of a time constant, the midpoint misses the mean by 3e-4 of what is still settling."""
+_STRAIGHT_TAUS = 1 / 10
+"""Over this much of a time constant, the midpoint misses the mean by 4e-4 of what is still settling."""
 _STRAIGHT_HALF_WIDTHS = 0.1
 
 

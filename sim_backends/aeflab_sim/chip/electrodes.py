@@ -23,7 +23,8 @@ _SHORTEST_FILTER_S = 2e-6
 """A faster filter has settled before any meter's window, and is left out."""
 _DEEPEST_EXPONENT = -50.0
 """exp is slow where its result underflows."""
-_TAUS_TO_SETTLE = 9
+_TAUS_TO_SETTLE = 5
+"""After this, the light at the mean voltage of a window is the mean light to 4e-4, even after a full swing."""
 
 
 @dataclass(frozen=True)
@@ -67,15 +68,17 @@ class Trail:
             return self.behind_at_end_v * np.exp(self.response.rates * (self.end_s - time_s))
         return self._behind_v(np.array([time_s]))[:, 0]
 
-    def volts(self, times_s: FloatArray) -> FloatArray:
+    def volts(self, times_s: FloatArray, width_s: float = 0.0) -> FloatArray:
+        """With ``width_s``, the means over windows about these times. The waveform must be level in them."""
         response = self.response
+        times_s, weights = times_s - _half_s(width_s), response.weights * _mean_decay(response.rates, width_s)
         in_table_s, carried_v = self._folded(times_s)
         corners, since_s = self._place(in_table_s)
         slopes = self._slopes.take(corners)
         felt_v = response.lasting * (self._volts.take(corners) + slopes * since_s) + response.offset_v
         felt_v -= slopes * float(response.weights @ (1 / response.rates))
-        felt_v -= response.weights @ (self._dying_v.take(corners, axis=1) * _decay(self._rates, since_s))
-        return felt_v if carried_v is None else felt_v - response.weights @ carried_v
+        felt_v -= weights @ (self._dying_v.take(corners, axis=1) * _decay(self._rates, since_s))
+        return felt_v if carried_v is None else felt_v - weights @ carried_v
 
     def _behind_v(self, times_s: FloatArray) -> FloatArray:
         in_table_s, carried_v = self._folded(times_s)
@@ -107,6 +110,15 @@ class Trail:
 
 def _decay(rates: FloatArray, elapsed_s: FloatArray) -> FloatArray:
     return np.asarray(np.exp(np.maximum(-rates * elapsed_s, _DEEPEST_EXPONENT)))
+
+
+def _half_s(width_s: float) -> float:
+    """A little less than half, so that rounding cannot put a window's start before the step that it follows."""
+    return max(width_s / 2 - 2e-9, 0.0)
+
+
+def _mean_decay(rates: FloatArray, width_s: float) -> FloatArray | float:
+    return -np.expm1(-rates * width_s) / (rates * width_s) if width_s else 1.0
 
 
 class Electrodes:
@@ -146,15 +158,15 @@ class Electrodes:
             self._responses[ring, filter_s] = self._response(ring, filter_s)
         return self._responses[ring, filter_s]
 
-    def volts(self, times_s: FloatArray) -> FloatArray:
-        """(times, rings) volts at ascending times, none of them before the last change."""
+    def volts(self, times_s: FloatArray, width_s: float = 0.0) -> FloatArray:
+        """(times, rings) volts at ascending times, none of them before the last change. See ``Trail.volts``."""
         if not self._trails:
             return self.leads.volts(times_s)
-        if times_s[0] < self._until_s:
-            return np.stack([trail.volts(times_s) for trail in self._trails], axis=1)
+        if times_s[0] - _half_s(width_s) < self._until_s:
+            return np.array([trail.volts(times_s, width_s) for trail in self._trails]).T
         since_s, final_v, rates, left_v = self._at_rest or self._come_to_rest()
-        elapsed_s = (times_s - since_s)[:, np.newaxis, np.newaxis]
-        return np.asarray(final_v - (left_v * _decay(rates, elapsed_s)).sum(axis=1))
+        elapsed_s = times_s - (since_s + width_s / 2)
+        return np.asarray(final_v - (left_v * _mean_decay(rates, width_s) * _decay(rates, elapsed_s)).sum(axis=0)).T
 
     def at_once_v(self, asked_v: FloatArray) -> FloatArray:
         """What the rings feel once the filter has settled, before anything has relaxed."""
@@ -177,7 +189,8 @@ class Electrodes:
             tail_s = _TAUS_TO_SETTLE * tau_s
             if not tau_s or starts_s[0] - tail_s >= self._until_s:
                 continue
-            if starts_s[-1] >= self._until_s or np.any(self.leads.moves_within(starts_s - tail_s, ends_s)):
+            after_the_end = (starts_s >= self._until_s) & (starts_s - tail_s < self._until_s)
+            if after_the_end.any() or np.any(self.leads.moves_within(starts_s - tail_s, ends_s)):
                 found.append(tau_s)
         return found
 
@@ -214,7 +227,8 @@ class Electrodes:
         trails = self._trails
         rates = np.array([trail.response.rates for trail in trails]).T
         left_v = np.array([trail.response.weights * trail.behind_v(self._until_s) for trail in trails]).T
-        self._at_rest = self._until_s, np.array([trail.final_v for trail in trails]), rates, left_v
+        final_v = np.array([[trail.final_v] for trail in trails])
+        self._at_rest = self._until_s, final_v, rates[..., np.newaxis], left_v[..., np.newaxis]
         return self._at_rest
 
 

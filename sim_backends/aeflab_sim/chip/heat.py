@@ -16,7 +16,7 @@ from aeflab_sim.settings.virtual import VirtualSettings
 _FEWEST_STEPS, _MOST_STEPS = 16, 4096
 _STEPS_PER_TAU = 16
 _MOST_CIRCUIT_ROUNDS = 60
-_CIRCUIT_TOLERANCE = 1e-9
+_CIRCUIT_TOLERANCE = 1e-8
 
 
 class HeaterCircuit:
@@ -75,8 +75,9 @@ class Heat:
                 lead.outputs.drawn_a[lead.index] = partial(self._drawn_a, index)
 
     @property
-    def fastest_s(self) -> float:
-        return self._settings.heater_fast_s
+    def fast_s(self) -> float:
+        """The fast time constant, behind the slowest filter of any source."""
+        return self._settings.heater_fast_s + max([max(source.filter_s) for source in self.leads.sources], default=0.0)
 
     def steady_nm(self, volts: FloatArray) -> FloatArray:
         return np.asarray(self.circuit.powers_w(volts) @ (self.fast_nm_per_w + self.slow_nm_per_w))
@@ -105,7 +106,10 @@ class Heat:
 
     def _aim(self) -> tuple[FloatArray, FloatArray]:
         """The power that each lag heads for, and its rate. A source's filter lengthens the fast one."""
-        fast_s = [self.fastest_s + (lead.outputs.filter_s[lead.index] if lead else 0.0) for lead in self.leads.each]
+        fast_s = [
+            self._settings.heater_fast_s + (lead.outputs.filter_s[lead.index] if lead else 0.0)
+            for lead in self.leads.each
+        ]
         rates = 1 / np.array(fast_s + [self._settings.heater_slow_s] * len(fast_s))
         powers_w = self.circuit.powers_w(self.leads.final_v())
         self._goal = np.concatenate([powers_w, powers_w]), rates

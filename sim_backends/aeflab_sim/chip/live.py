@@ -23,6 +23,8 @@ _SMOOTH_WINDOW_S = 0.25
 _FILTERED_RAMP_NODES = 8
 _BATCH_VALUES = 1 << 14
 _SAMPLES_PER_MOVE = 4
+_ALIKE_S = 1e-9
+"""The windows of a log are alike, unless a change cuts the first or the last."""
 
 
 class LiveChip:
@@ -96,7 +98,7 @@ class LiveChip:
 
     def _paces(self, beams: Sequence[Beam], from_s: float) -> list[Pace]:
         leads = self.tuning.electrodes.leads
-        paces = [Pace(self.tuning.heated_until_s, self.tuning.heat.fastest_s / 2)]
+        paces = [Pace(self.tuning.heated_until_s, self._settings.heater_fast_s)]
         if (until_s := leads.moving_until_s) > from_s:
             paces.append(Pace(until_s, min(leads.shortest_dwell_s(from_s), until_s - from_s), stepped=True))
         for beam in beams:
@@ -118,7 +120,9 @@ class LiveChip:
         batch = _BATCH_VALUES // (len(beams) * self.optics.grid.size)
         powers_w = np.empty((len(starts_s), self.fibres))
         for chosen, nodes in self._groups(beams, starts_s, ends_s):
-            powers_at = partial(self._powers_w, beams, history, nodes)
+            widths_s = ends_s[chosen] - starts_s[chosen]
+            alike = nodes == 1 and abs(widths_s.item(0) - widths_s.item(-1)) < _ALIKE_S
+            powers_at = partial(self._powers_w, beams, history, nodes, widths_s.item(0) if alike else 0.0)
             powers_w[chosen] = averaged(powers_at, starts_s[chosen], ends_s[chosen], nodes, batch)
         if self._fibre.vibrates:
             powers_w *= self._fibre.vibration(starts_s, ends_s)[:, np.newaxis]
@@ -146,20 +150,23 @@ class LiveChip:
             return [(every, moving_nodes if moving else nodes)]
         return [(chosen, count) for chosen, count in ((~moving, nodes), (moving, moving_nodes)) if chosen.any()]
 
-    def _scene(self, beams: Sequence[Beam], times_s: FloatArray, noise_v: FloatArray | None = None) -> Scene:
-        return Scene(
-            *spectral_lines(beams, times_s, self.coupling(times_s)), self.tuning.resonances_nm(times_s, noise_v)
-        )
+    def _scene(
+        self, beams: Sequence[Beam], times_s: FloatArray, noise_v: FloatArray | None = None, width_s: float = 0.0
+    ) -> Scene:
+        resonances_nm = self.tuning.resonances_nm(times_s, noise_v, width_s)
+        return Scene(*spectral_lines(beams, times_s, self.coupling(times_s)), resonances_nm)
 
-    def _powers_w(self, beams: Sequence[Beam], history: History | None, nodes: int, times_s: FloatArray) -> FloatArray:
+    def _powers_w(
+        self, beams: Sequence[Beam], history: History | None, nodes: int, width_s: float, times_s: FloatArray
+    ) -> FloatArray:
         noise_v = None
         if self._spreads is not None:
             noise_v = self._spreads.sigma_control * self._gain_v * self._once_a_window(times_s, nodes, 1)
-        scene = self._scene(beams, times_s, noise_v)
+        scene = self._scene(beams, times_s, noise_v, width_s)
         if history is not None:
             scene = self.photorefraction.shifted(scene, history.at_nm(times_s))
         light = self.optics.light(*scene)
-        powers_w = np.zeros((len(times_s), self.fibres))
+        powers_w = np.zeros((len(times_s), self.fibres), order="F")
         powers_w[:, : self._channels], powers_w[:, self._channels : -1] = light.outputs, light.monitors
         if self._spreads is not None:
             sigma_w = self._spreads.sigma_detector * scene.inputs_w.sum(axis=1) * self.optics.peak_transmission

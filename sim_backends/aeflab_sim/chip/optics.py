@@ -1,6 +1,7 @@
 """Where the light goes, given the wavelengths and where the rings are. Nothing here knows about time.
 
 Arrays are (times, beams, columns, stages), or a leading part of that. A beam is the light of one laser.
+They are kept in Fortran order, so that numpy's inner loops run along the times, which are many.
 """
 
 import math
@@ -28,6 +29,8 @@ _LINK_IN_CIRCUMFERENCES = 4.0
 """The waveguide from one stage to the next, which sets the period of the ripple that reflections make."""
 _PASSBAND_SHARE_WDM, _PASSBAND_SHARE_SHARED = 0.6, 0.8
 """The full width at half maximum of a passband, as a share of the channel spacing."""
+_STILL_HALF_WIDTHS = 0.02
+"""Rings that move no further than this pass the same broadband light, to 0.1%."""
 _BROADBAND_NM = 60.0
 """The width of the band over which a laser's broadband light is spread."""
 
@@ -83,6 +86,14 @@ def junction_factors(stages: ComplexArray, reflection: float) -> FloatArray:
     return factors
 
 
+def running_product(factors: FloatArray) -> FloatArray:
+    """``cumprod`` along the stages, which is several times slower on a short axis."""
+    products = factors.copy(order="K")
+    for stage in range(1, products.shape[-1]):
+        products[..., stage] *= products[..., stage - 1]
+    return products
+
+
 def _power(field: ComplexArray) -> FloatArray:
     return field.real**2 + field.imag**2
 
@@ -95,7 +106,7 @@ class Optics:
         self.places = self.grid.ravel().argsort()
         """Where each ring is in the flattened grid."""
         columns, stages = self.grid.shape
-        self.rings = Rings(settings, self.grid, rings)
+        self.rings = Rings(settings, self.grid, rings, shares_buses=self.shares_buses)
 
         losses_db = np.array([ring.stage_loss_db for ring in rings])[self.grid]
         self.onward = 10 ** (-(losses_db.mean(axis=0, keepdims=True) if self.shares_buses else losses_db) / 10)
@@ -113,10 +124,7 @@ class Optics:
         self._gap_phases = stream(settings.seed, "gaps").uniform(0, 2 * np.pi, (columns, stages))
         self._demux = Demultiplexer(settings, chip) if chip.topology.has_demultiplexer else None
         self._coherent = settings.interference and self.shares_buses
-
-    @property
-    def narrowest_nm(self) -> float:
-        return float(self.rings.half_width_nm.min())
+        self.narrowest_nm = float(self.rings.half_width_nm.min())
 
     @property
     def peak_transmission(self) -> FloatArray:
@@ -126,8 +134,12 @@ class Optics:
 
     def on_grid(self, scene: Scene) -> tuple[FloatArray, FloatArray]:
         """A scene's wavelengths and resonances, with the axes (times, beams, columns, stages)."""
-        resonances_nm = scene.resonances_nm.take(self.grid, axis=1)
-        return scene.wavelengths_nm[:, :, np.newaxis, np.newaxis], resonances_nm[:, np.newaxis]
+        wavelengths_nm = np.asfortranarray(scene.wavelengths_nm)
+        return wavelengths_nm[:, :, np.newaxis, np.newaxis], self.by_place(scene.resonances_nm)[:, np.newaxis]
+
+    def by_place(self, by_ring: FloatArray) -> FloatArray:
+        """From (times, rings) to (times, columns, stages)."""
+        return by_ring.T.take(self.grid.T, axis=0).T
 
     def launched_w(self, scene: Scene) -> FloatArray:
         """(times, beams, buses, 1): the light in each first bus that the rings can drop."""
@@ -141,7 +153,7 @@ class Optics:
         if self._settings.power_shift_pm_per_mw:
             resonances = self._self_heated(wavelengths, launched, resonances)
         through, passed = self._stages(wavelengths, resonances)
-        leaving = launched * passed.cumprod(axis=-1)
+        leaving = launched * running_product(passed)
         # The wrong polarisation does not couple to the rings, so it stays in the first bus.
         through[..., :1] = (through[..., :1] + self._settings.wrong_polarisation / self._signal_share) * launched
         through[..., 1:] *= leaving[..., :-1]
@@ -157,12 +169,15 @@ class Optics:
     def background(self, inputs_w: FloatArray, resonances_nm: FloatArray) -> Light:
         """The stray and the broadband light."""
         buses_w = inputs_w.sum(axis=1)
-        stray_w = buses_w.max(axis=1, keepdims=True) * self.stray
+        stray_w = np.multiply(buses_w.max(axis=1, keepdims=True), self.stray, order="F")
         channels = len(self.stray) - self.onward.size
         outputs, monitors = stray_w[:, :channels], stray_w[:, channels:]
         if not self._settings.broadband_light:
             return Light(outputs, monitors)
-        through, ends = self._broadband_shares(resonances_nm.take(self.grid, axis=1))
+        resonances = self.by_place(resonances_nm)
+        if len(resonances) > 1 and np.ptp(resonances, axis=0).max() < _STILL_HALF_WIDTHS * self.narrowest_nm:
+            resonances = resonances[:1]
+        through, ends = self._broadband_shares(resonances)
         launched_w = self._settings.broadband_light * self._launch * buses_w
         ends = ends * launched_w * self._facets.exits[: self.buses]
         if self._demux is not None:
@@ -183,7 +198,7 @@ class Optics:
         width = 1 + 1 / (2 * before - 1)
         caught = np.empty_like(offsets)
         caught[..., 0], caught[..., 1:] = np.pi / 2 / rings.finesse[:, 0], width / (width**2 + apart**2)
-        leaving = (caught * rings.peak * self.onward).cumprod(axis=-1)
+        leaving = running_product(caught * (rings.peak * self.onward))
         through = 1 - caught * rings.dip
         through[..., 1:] *= leaving[..., :-1]
         if self.shares_buses:
@@ -202,16 +217,19 @@ class Optics:
 
     def _stages_from_fields(self, wavelengths: FloatArray, resonances: FloatArray) -> tuple[FloatArray, FloatArray]:
         through_field, drop_field, back_field = self.rings.fields(wavelengths, resonances)
-        through, drop = _power(through_field), _power(drop_field)
+        left = self.rings.past_second_mode(wavelengths, resonances)
+        through, drop = left * _power(through_field), left * _power(drop_field)
+        if back_field is None and not self._settings.stage_reflection:
+            return through, drop * self.onward
         turns = 2 * np.pi * self._settings.optical_length_nm * (1 / wavelengths - 1 / self._settings.resonance_nm)
-        if self.shares_buses:
+        if back_field is not None:
             # Neighbouring rings are half a circumference apart, give or take an unknown part of a wavelength.
-            gaps = np.exp(1j * (self._gap_phases - turns / 2))
-            through_field, drop_field = along_bus(through_field, drop_field, gaps, back_field)
+            gaps, root = np.exp(-0.5j * turns) * np.exp(1j * self._gap_phases), np.sqrt(left)
+            through_field, drop_field = along_bus(root * through_field, root * drop_field, gaps, root * back_field)
             if self._coherent:
                 through, drop = _power(through_field), _power(drop_field)
             else:
-                through, drop = along_bus(through, drop, None, _power(back_field))
+                through, drop = along_bus(through, drop, None, left * _power(back_field))
         passed = drop * self.onward
         if self._settings.stage_reflection:
             phases = np.angle(drop_field) + self._link_phases - _LINK_IN_CIRCUMFERENCES * turns

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab_sim.chip.optics import Optics, Scene
+from aeflab_sim.chip.optics import Optics, Scene, running_product
 from aeflab_sim.lags import run_lags
 from aeflab_sim.settings.virtual import VirtualSettings
 
@@ -21,7 +21,7 @@ _MOST_STEPS = 1 << 16
 _TAUS_AT_ONCE = 0.5
 """The shift feeds back on the light. Over a span this short, repeating the calculation converges in a few rounds."""
 _MOST_ROUNDS = 40
-_TOLERANCE_HALF_WIDTHS = 1e-5
+_TOLERANCE_HALF_WIDTHS = 3e-5
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -60,6 +60,7 @@ class Circulation:
         self._optics, rings = optics, optics.rings
         wavelengths_nm, resonances_nm = optics.on_grid(scene)
         self._detuning = rings.nearest(rings.detuning(wavelengths_nm, resonances_nm))
+        self._rows = optics.grid.T.ravel().argsort()
         self._launched_w = optics.launched_w(scene)
         self.most_w = float(self._launched_w.sum(axis=1).max() * rings.build_up.max())
 
@@ -68,7 +69,7 @@ class Circulation:
         optics, rings = self._optics, self._optics.rings
         detuning = self._detuning[times]
         if shifts_nm is not None:
-            detuning = detuning - (shifts_nm.take(optics.grid, axis=1) / rings.half_width_nm)[:, np.newaxis]
+            detuning = detuning - (optics.by_place(shifts_nm) / rings.half_width_nm)[:, np.newaxis]
         away = 1 + detuning * detuning
         if rings.is_split:
             split = rings.splitting**2
@@ -83,8 +84,8 @@ class Circulation:
         else:
             forward = rings.peak * forward
         held_w = held * rings.build_up * self._launched_w[times]
-        held_w[..., 1:] *= (forward * optics.onward)[..., :-1].cumprod(axis=-1)
-        return np.asarray(held_w.sum(axis=1).reshape(len(held_w), -1).take(optics.places, axis=1))
+        held_w[..., 1:] *= running_product(forward * optics.onward)[..., :-1]
+        return np.asarray(held_w.sum(axis=1).T.reshape(-1, len(held_w)).take(self._rows, axis=0).T)
 
 
 class Photorefraction:
@@ -145,7 +146,6 @@ class Photorefraction:
             held_w = circulation.powers_w(shifts_nm, steps)
             blue_nm = run_lags(first_nm, kept, self.blue_nm_per_w * (1 - kept) * held_w.T)
             change_nm = self._red_nm_per_w * held_w - (blue_nm[:, :-1] + blue_nm[:, 1:]).T / 2 - shifts_nm
-            # The shifts are forgotten within a time constant, so errors in them add up over no more than that.
             if self._is_close(change_nm, feedback):
                 break
             shifts_nm = shifts_nm + change_nm

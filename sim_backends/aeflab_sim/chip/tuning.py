@@ -17,7 +17,10 @@ from aeflab_sim.chip.randomness import Walks
 from aeflab_sim.devices.stage import Stage
 from aeflab_sim.settings.virtual import VirtualSettings
 
-_FAST_TAUS_TO_SETTLE = 8
+_FAST_TAUS_TO_SETTLE, _FAST_TAUS_TO_VANISH = 8, 20
+_STEPS_PER_SLOW_TAU = 1000
+"""A straight line over such a step misses 1e-7 of what is still settling."""
+_WORTH_INTERPOLATING = 8
 
 
 class Tuning:
@@ -35,6 +38,9 @@ class Tuning:
         self._nm_per_k = 1e-3 * settings.thermal_pm_per_k
         self._at_0_c_nm = np.array([ring.resonance_nm for ring in rings]) - self._nm_per_k * REFERENCE_C
         self.nm_per_v = 1e-3 * np.array([ring.tuning_pm_per_v for ring in rings])
+        self._slow_step_s = (
+            min(settings.heater_slow_s, settings.tec_settle_s, settings.tec_wander_s) / _STEPS_PER_SLOW_TAU
+        )
         self._walks = self.backlash = None
         if settings.drift == "typical":
             per_root_s = 1e-3 * settings.walk_pm_per_root_hour / math.sqrt(3600)
@@ -47,11 +53,17 @@ class Tuning:
     @property
     def heated_until_s(self) -> float:
         """When the fast part of the heat has arrived."""
-        return self.heat.leads.moving_until_s + _FAST_TAUS_TO_SETTLE * self.heat.fastest_s
+        return self._after_fast_taus_s(_FAST_TAUS_TO_SETTLE)
 
-    def resonances_nm(self, times_s: FloatArray, noise_v: FloatArray | None = None) -> FloatArray:
-        """(times, rings) resonances at ascending times, none of them before the last change."""
-        volts = self.electrodes.volts(times_s)
+    def _after_fast_taus_s(self, taus: float) -> float:
+        return self.heat.leads.moving_until_s + taus * self.heat.fast_s
+
+    def resonances_nm(self, times_s: FloatArray, noise_v: FloatArray | None = None, width_s: float = 0.0) -> FloatArray:
+        """(times, rings) resonances at ascending times, none of them before the last change.
+
+        With ``width_s``, the electrodes' part is its mean over a window about each time, in which no DAC moves.
+        """
+        volts = self.electrodes.volts(times_s, width_s)
         if noise_v is not None:
             volts = volts + noise_v
         if self.backlash is not None or self._settings.tuning_curvature_per_v:
@@ -61,6 +73,11 @@ class Tuning:
 
     def undriven_nm(self, times_s: FloatArray) -> FloatArray:
         """(times, rings) resonances without the electrodes."""
+        first_s, last_s = times_s.item(0), times_s.item(-1)
+        knots = 2 + int((last_s - first_s) / self._slow_step_s)
+        if len(times_s) > _WORTH_INTERPOLATING * knots and first_s > self._after_fast_taus_s(_FAST_TAUS_TO_VANISH):
+            knots_s = np.linspace(first_s, last_s, knots)
+            return np.array([np.interp(times_s, knots_s, ring_nm) for ring_nm in self.undriven_nm(knots_s).T]).T
         stage_nm = self._nm_per_k * self.stage.temperatures_c(times_s)
         resonances_nm = self._at_0_c_nm + stage_nm + self.heat.shifts_nm(times_s)
         return np.asarray(resonances_nm if self._walks is None else resonances_nm + self._walks.at(times_s))

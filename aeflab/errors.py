@@ -4,14 +4,19 @@ from pathlib import Path
 
 
 class AeflabError(Exception):
-    """Base of all of them."""
+    """The base of every error that aeflab explains. The command line prints it without a traceback.
+
+    Attributes
+    ----------
+    run
+        The folder of the run that this ended, or None if none had begun.
+    """
 
     run: Path | None = None
-    """The folder of the run that this ended, if one had begun."""
 
 
 class InputError(AeflabError, ValueError):
-    """An argument or a file is wrong. Nothing has moved."""
+    """An argument or a file is wrong. It was refused before it could move anything. The exit status is 2."""
 
 
 class DesignError(InputError):
@@ -23,7 +28,7 @@ class LimitError(InputError):
 
 
 class BenchBusyError(AeflabError):
-    """Another process owns the bench."""
+    """Another process, or another run in this one, has the bench. Nothing has moved."""
 
 
 class InstrumentError(AeflabError):
@@ -55,4 +60,4 @@ class ToleranceError(AeflabError):
 
 
 class AbortedError(AeflabError):
-    """The run was stopped on request."""
+    """The run was stopped, by a signal or by ``request_stop``. The exit status is 130."""

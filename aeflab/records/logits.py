@@ -50,8 +50,25 @@ def read_logits(path: str | Path, *, array: str | None = None, decimal: DecimalM
     """A file's logits as rows x keys. An array's last axis is the keys.
 
     In a text file, short rows are padded with ``-inf``, and a lone column is one row.
-    ``array`` names the array in an .npz file that has several. ``decimal`` is the decimal mark of a text file
-    whose numbers leave it in doubt.
+
+    Parameters
+    ----------
+    path
+        A .npy, .npz or text file. ``-inf`` masks an entry.
+    array
+        The array to take from an .npz file that has several.
+    decimal
+        The decimal mark of a text file whose numbers leave it in doubt.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of float64, with one row for each softmax.
+
+    Raises
+    ------
+    InputError
+        Naming the file, the place in it and the cause: it is damaged, too large, or holds no rows of real numbers.
     """
     logits = read_shaped_logits(Path(path), array=array, decimal=decimal)
     return logits.reshape(-1, logits.shape[-1]).astype(np.float64, copy=False)

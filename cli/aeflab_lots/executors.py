@@ -92,7 +92,10 @@ def each_result(
             yield from _until_a_death(open_pool, job, deque([seed]), killers)
             deaths = deaths + 1 if killers else 0
             if deaths >= _MOST_DEATHS_IN_A_ROW:
-                raise AeflabError("the workers keep dying. Check the free memory, or use fewer workers.")
+                raise AeflabError(
+                    "the workers keep dying. Check the free memory, or use fewer workers. "
+                    'A script must start its lot under: if __name__ == "__main__":'
+                )
             if killers:
                 yield seed, None
 

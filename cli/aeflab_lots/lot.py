@@ -7,16 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from aeflab import __version__
-from aeflab.bench.loading.load import dump_bench
+from aeflab.bench.loading.load import dump_bench, load_bench
+from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import AbortedError, InputError
+from aeflab.files.json_values import plain
 from aeflab.files.writing import write_atomically
 from aeflab.records import runs
 from aeflab.records.runs import Run, RunWriter, open_run
 from aeflab.reports.figures import save_figure
-from aeflab_lots import ledger
+from aeflab_lots import executors, ledger
 from aeflab_lots.chips import CRASHED, Chip, Recipe, calibrate_chip
 from aeflab_lots.executors import OpenPool, each_result
-from aeflab_lots.summary import lot_figure, summarise
+from aeflab_lots.summary import LotResult, lot_figure, summarise
 
 PROCEDURE = "Lot"
 MOST_CHIPS = 1_000_000
@@ -24,7 +26,80 @@ MOST_CHIPS = 1_000_000
 Progress = Callable[[float, str], None]
 
 
-def run_lot(recipe: Recipe, count: int, out: Path, open_pool: OpenPool, progress: Progress, *, fresh: bool) -> Run:
+class Lot(Run):
+    """A finished lot, as ``run_lot`` returns it. It has all that a run from ``open_run`` has."""
+
+    @property
+    def values(self) -> LotResult:
+        """The yield, the spread of the errors and the causes of failure."""
+        return self.result_as(LotResult)
+
+    @property
+    def chips(self) -> list[Chip]:
+        """Each chip's fate, in the order of the seeds."""
+        return ledger.read_chips(self.path)
+
+
+def run_lot(
+    bench: str | Path | BenchConfig = "sim:high-q",
+    chips: int = 20,
+    *,
+    family: str = "auto",
+    range_l: float = 8.0,
+    target: float | None = None,
+    workers: int | None = None,
+    dask: str | None = None,
+    out: str | Path = "runs",
+    fresh: bool = False,
+    progress: Progress = lambda fraction, text: None,
+) -> Lot:
+    """Calibrate many virtual chips blind, and judge each by its true values.
+
+    The workers are new processes, so a script must call this under ``if __name__ == "__main__":``.
+
+    Parameters
+    ----------
+    bench
+        A virtual bench, or a bench file that has one. Its seed is the first chip's, and the others count up.
+    chips
+        How many chips to calibrate.
+    family, range_l
+        As for ``Calibrate``.
+    target
+        The largest true error that passes, as a fraction. By default each chip's own tolerance.
+    workers
+        Local processes. By default one for each core.
+    dask
+        The address of a Dask scheduler, whose cluster takes the place of the local processes.
+    out
+        Where the lot's folder goes. If the same lot was stopped there, this one goes on from it.
+    fresh
+        Start again, even if the same lot was stopped.
+    progress
+        Called after each chip, with the fraction that is done and a line of text.
+
+    Returns
+    -------
+    Lot
+        The finished run, with ``values`` and ``chips``.
+
+    Raises
+    ------
+    InputError
+        The bench is not virtual, or an argument is out of range.
+    AbortedError
+        The lot was stopped. The same call goes on from there.
+    """
+    if workers is not None and dask is not None:
+        raise InputError("a Dask cluster has its own workers. Leave out --workers or --dask.")
+    if workers is not None and not 1 <= workers <= executors.MOST_WORKERS:
+        raise InputError(f"--workers should be from 1 to {executors.MOST_WORKERS}, not {workers}.")
+    pool = partial(executors.local_pool, workers) if dask is None else partial(executors.dask_pool, dask)
+    config = bench if isinstance(bench, BenchConfig) else load_bench(bench)
+    return run_recipe(Recipe(config, family, range_l, target), chips, Path(out), pool, progress, fresh=fresh)
+
+
+def run_recipe(recipe: Recipe, count: int, out: Path, open_pool: OpenPool, progress: Progress, *, fresh: bool) -> Lot:
     """The seeds count up from the bench's. Unless ``fresh``, this goes on from the same lot if it was stopped."""
     recipe.check()
     if not 1 <= count <= MOST_CHIPS:
@@ -49,7 +124,9 @@ def run_lot(recipe: Recipe, count: int, out: Path, open_pool: OpenPool, progress
         done = [chips[seed] for seed in seeds]
         ledger.write_chips(folder.path, done)
         save_figure(lot_figure(done, recipe.target), folder.path / "plot.png")
-        folder.update(**summarise(done), table=folder.path / ledger.FILE_NAME, plot=folder.path / "plot.png")
+        result = summarise(done)
+        files = {"table": folder.path / ledger.FILE_NAME, "plot": folder.path / "plot.png"}
+        folder.update(**plain(result), **{"yield": result.passed_fraction}, **files)
     except BaseException as error:
         stopped = isinstance(error, KeyboardInterrupt | AbortedError)
         with contextlib.suppress(OSError):
@@ -60,7 +137,7 @@ def run_lot(recipe: Recipe, count: int, out: Path, open_pool: OpenPool, progress
             ) from None
         raise
     folder.end("finished")
-    return folder
+    return Lot(folder.path, folder.summary)
 
 
 def _settings(recipe: Recipe, count: int) -> dict[str, Any]:

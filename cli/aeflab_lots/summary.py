@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,24 +17,66 @@ RANKS = {"p50": 50, "p95": 95, "p99": 99, "max": 100}
 ERROR_NAMES = {"true_max_rel_error": "true", "max_rel_error": "measured", "design_error": "design"}
 
 
-def summarise(chips: Sequence[Chip]) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Spread:
+    """The median, two percentiles and the largest of a figure, over the chips that have it."""
+
+    p50: float
+    p95: float
+    p99: float
+    max: float
+
+
+@dataclass(frozen=True)
+class Failure:
+    """One cause of failure: how many chips had it, their first seeds, and the first one's message."""
+
+    cause: str
+    chips: int
+    seeds: list[int]
+    example: str
+
+
+@dataclass(frozen=True)
+class LotResult:
+    """What a lot comes to. Errors and yields are fractions, and the interval is a 95% one."""
+
+    chips: int
+    passed: int
+    alignable: int
+    alignable_yield: float | None
+    alignable_yield_interval: tuple[float, float] | None
+    true_max_rel_error: Spread | None
+    max_rel_error: Spread | None
+    design_error: Spread | None
+    bench_seconds: Spread | None
+    failures: list[Failure]
+
+    @property
+    def passed_fraction(self) -> float:
+        """The yield, which is a word that Python keeps for itself."""
+        return self.passed / self.chips
+
+
+def summarise(chips: Sequence[Chip]) -> LotResult:
     outcomes = Counter(chip.outcome for chip in chips)
     passed, alignable = outcomes.pop(PASSED, 0), len(chips) - outcomes[UNALIGNABLE]
     failures = []
     for cause, count in outcomes.most_common():
         failed = [chip for chip in chips if chip.outcome == cause]
-        seeds = [chip.seed for chip in failed[:_SEEDS_SHOWN]]
-        failures.append({"cause": cause, "chips": count, "seeds": seeds, "example": failed[0].message})
-    return {
-        "chips": len(chips),
-        "passed": passed,
-        "alignable": alignable,
-        "yield": passed / len(chips),
-        "alignable_yield": passed / alignable if alignable else None,
-        "alignable_yield_interval": list(binomtest(passed, alignable).proportion_ci()) if alignable else None,
-        **{key: _spread(chips, key) for key in (*ERROR_NAMES, "bench_seconds")},
-        "failures": failures,
-    }
+        failures.append(Failure(cause, count, [chip.seed for chip in failed[:_SEEDS_SHOWN]], failed[0].message))
+    return LotResult(
+        chips=len(chips),
+        passed=passed,
+        alignable=alignable,
+        alignable_yield=passed / alignable if alignable else None,
+        alignable_yield_interval=binomtest(passed, alignable).proportion_ci() if alignable else None,
+        true_max_rel_error=_spread([chip.true_max_rel_error for chip in chips]),
+        max_rel_error=_spread([chip.max_rel_error for chip in chips]),
+        design_error=_spread([chip.design_error for chip in chips]),
+        bench_seconds=_spread([chip.bench_seconds for chip in chips]),
+        failures=failures,
+    )
 
 
 def lot_figure(chips: Sequence[Chip], target: float | None) -> Figure:
@@ -42,9 +84,8 @@ def lot_figure(chips: Sequence[Chip], target: float | None) -> Figure:
     errors = {name: 100 * np.array([getattr(chip, key) for chip in chips]) for key, name in ERROR_NAMES.items()}
     for name, values in errors.items():
         known = np.sort(values[np.isfinite(values)])
-        spread.step(
-            np.r_[known[:1], known], np.arange(len(known) + bool(len(known))) / len(chips), where="post", label=name
-        )
+        corners = np.concatenate([known[:1], known])  # the curve rises from 0 at the smallest error
+        spread.step(corners, np.arange(len(corners)) / len(chips), where="post", label=name)
     if target is not None:
         spread.axvline(100 * target, color="black", linestyle="--", linewidth=1, label="target")
     spread.set(xlabel="max relative error (%)", ylabel="share of all chips at or under", ylim=(0, 1.02))
@@ -62,8 +103,6 @@ def lot_figure(chips: Sequence[Chip], target: float | None) -> Figure:
     return figure
 
 
-def _spread(chips: Sequence[Chip], key: str) -> dict[str, float] | None:
-    values = np.array([getattr(chip, key) for chip in chips])
-    if not len(known := values[np.isfinite(values)]):
-        return None
-    return dict(zip(RANKS, np.percentile(known, list(RANKS.values())).tolist(), strict=True))
+def _spread(values: Sequence[float]) -> Spread | None:
+    known = [value for value in values if np.isfinite(value)]
+    return Spread(*np.percentile(known, list(RANKS.values())).tolist()) if known else None

@@ -17,7 +17,7 @@ from aeflab.errors import AbortedError, AeflabError, InputError
 from aeflab_lots import chips, ledger
 from aeflab_lots.chips import Recipe, calibrate_chip
 from aeflab_lots.executors import Pool, each_result, local_pool
-from aeflab_lots.lot import run_lot
+from aeflab_lots.lot import run_recipe
 from aeflab_procedures import Calibrate, run
 from aeflab_sim.alignability import heater_room_nm
 from aeflab_sim.backend import SimulatedBackend
@@ -40,7 +40,7 @@ def one_thread():
 
 
 def lot_here(out, progress=lambda fraction, text: None, **options):
-    return run_lot(recipe(), 3, out, one_thread, progress, **{"fresh": False, **options})
+    return run_recipe(recipe(), 3, out, one_thread, progress, **{"fresh": False, **options})
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +62,8 @@ def test_a_lot_reports_its_yield_and_spread_in_a_small_folder(reference):
     assert result["alignable_yield_interval"] == pytest.approx([0.025 ** (1 / 3), 1])  # Clopper and Pearson
     assert 0 < result["true_max_rel_error"]["p50"] < result["true_max_rel_error"]["max"]
     assert {path.name for path in reference.path.iterdir()} == {"bench.yaml", "chips.csv", "plot.png", "summary.json"}
+    assert (reference.values.passed_fraction, [chip.seed for chip in reference.chips]) == (1, [4, 5, 6])
+    assert reference.values.true_max_rel_error.max == max(chip.true_max_rel_error for chip in reference.chips)
 
 
 def test_a_chip_of_a_lot_is_the_one_that_its_seed_gives_alone(reference, tmp_path):
@@ -101,7 +103,7 @@ def test_only_the_same_unfinished_lot_is_resumed(tmp_path, monkeypatch):
         with pytest.raises(AbortedError, match=f"after {done} of 3"):
             lot_here(tmp_path, press_ctrl_c)
     for other in (recipe("q_sigma=0"), recipe(target=0.5)):
-        assert run_lot(other, 3, tmp_path, one_thread, lambda *_: None, fresh=False).result["resumed_chips"] == 0
+        assert run_recipe(other, 3, tmp_path, one_thread, lambda *_: None, fresh=False).result["resumed_chips"] == 0
     with pytest.raises(AbortedError, match="after 1 of 3"):
         lot_here(tmp_path, press_ctrl_c, fresh=True)
     assert [lot_here(tmp_path).result["resumed_chips"] for _ in range(2)] == [1, 0]

@@ -36,7 +36,7 @@ def command(
     """Analyse the delayed PI loop that normalises the softmax: step response, margins, latency and stability maps.
 
     Times are in the actuator's time constant, tau. With no flags it runs the paper's three cases.
-    With --bench it measures that bench's lag and delay, proposes gains, and records a step response.
+    With --bench it measures that bench's lag and delay, and finds the --settle-s that softmax needs there.
 
     Example: aeflab loop --kp 0.55 --ki 0.8 --delay 0.2
     """
@@ -75,7 +75,11 @@ def _study(bench: str | None, out: Path, plot: Path | None, as_json: bool, **set
         raise InputError("a gain cannot be negative. Leave out --kp and --ki for the proposed gains.")
     job = perform(LoopStudy(**settings), bench, out)
     result = {**job.result, "plot": save_plot(study_figure(job.run), plot or job.run.path / "plot.png")}
-    text = f"{table(('The loop on the bench', ''), study_rows(result))}\nThe run is in {job.run.path}"
+    advice = (
+        f"For softmax, give --settle-s {result['suggested']['settle_s']:.3g} and keep its default gains.\n"
+        "The gains above are for the paper's continuous loop. They can make softmax oscillate."
+    )
+    text = f"{table(('The loop on the bench', ''), study_rows(result))}\n\n{advice}\n\nThe run is in {job.run.path}"
     show(result, text, as_json=as_json, failure=job.failure)
 
 

@@ -1,11 +1,9 @@
 """``aeflab lot``"""
 
-from functools import partial
 from typing import Annotated
 
 import typer
 
-from aeflab.errors import InputError
 from aeflab_cli.console import DEFAULT_OUT, MODEL_PANEL, JsonOption, OutOption, progress_bar, show
 
 PANEL = MODEL_PANEL
@@ -31,17 +29,20 @@ def command(
 
     Example: aeflab lot --bench sim:high-q,rings=5 --chips 50 --target 0.005
     """
-    from aeflab.bench.loading.load import load_bench
     from aeflab_cli.lot_summary import describe
-    from aeflab_lots.chips import Recipe
-    from aeflab_lots.executors import MOST_WORKERS, dask_pool, local_pool
-    from aeflab_lots.lot import run_lot
+    from aeflab_lots import run_lot
 
-    if workers is not None and dask is not None:
-        raise InputError("a Dask cluster has its own workers. Leave out --workers or --dask.")
-    if workers is not None and not 1 <= workers <= MOST_WORKERS:
-        raise InputError(f"--workers should be from 1 to {MOST_WORKERS}, not {workers}.")
-    pool = partial(local_pool, workers) if dask is None else partial(dask_pool, dask)
     with progress_bar() as update:
-        lot = run_lot(Recipe(load_bench(bench), family, range_l, target), chips, out, pool, update, fresh=fresh)
+        lot = run_lot(
+            bench,
+            chips,
+            family=family,
+            range_l=range_l,
+            target=target,
+            workers=workers,
+            dask=dask,
+            out=out,
+            fresh=fresh,
+            progress=update,
+        )
     show({**lot.result, "run": lot.path}, describe(lot.result), as_json=as_json)

@@ -18,7 +18,11 @@ from aeflab_procedures.measurement.transfer import set_control, take_position
 _FIRST_HOLD_S = 0.25
 _READINGS_A_HOLD = 40
 _WANTED_NOISE, _MOST_NOISE = 1e-3, 0.03
-_MOST_MISFIT = 0.05
+# Two loose bounds, set by judgement: they only have to tell light that follows the power from light that does not.
+_MOST_MISFIT = 0.05  # the fit's rms residual, over the step
+_MOST_GAIN_ERROR = 0.3  # the light's step against the one that was sent
+_LAGS_TO_ARRIVE = 5  # exp(-5) leaves under 1% of a step
+_RANGE_HEADROOM = 1.2
 _AT_ONCE = 0.02  # of the step: what may be left of it at the first reading
 
 
@@ -28,18 +32,13 @@ class Plant:
     def __init__(self, session: Session, calibration: Calibration | None) -> None:
         self._bench = bench = session.bench
         # Where the lasers carry the control, a change of load would put the light out.
-        self._driven = calibration if calibration is not None and calibration.topology != "shared" else None
+        self._driven = None if bench.chip.topology.laser_carries_control else calibration
         span = bench.light.power_span_dbm
         self.low_w, self.high_w = dbm_to_w(span.low), dbm_to_w(calibration.power_dbm if calibration else span.high)
         self.rest_w = max(self.high_w / MAX_DRIVE, math.sqrt(self.low_w * self.high_w))
         if calibration is None:
             session.settle_stage()
-            bench.light.tune(
-                [
-                    channel.probe_nm or _off_resonance_nm(session, channel.resonance_nm)
-                    for channel in bench.chip.channels
-                ]
-            )
+            bench.light.tune([each.probe_nm or _bright_nm(session, each.resonance_nm) for each in bench.chip.channels])
             self.set_power(self.high_w)
             bench.light.on()
             self.ports = [list(bench.chip.ports)[int(np.argmax(bench.read_w(averaging_s=0.05)))]]
@@ -49,7 +48,7 @@ class Plant:
             self.ports = output_labels(bench.chip)
         peak_w = float(bench.read_w(self.ports, averaging_s=0.05).max())
         resting_w = peak_w * self.rest_w / self.high_w
-        self._full_scale_w = 1.2 * peak_w
+        self._full_scale_w = _RANGE_HEADROOM * peak_w
         self._averaging_s = averaging_for_s(bench, _WANTED_NOISE * resting_w, 0.1, max(self._full_scale_w, 0.0))
         if floor_w(bench.chip, self._averaging_s) > _MOST_NOISE / 10 * resting_w:
             bench.check()
@@ -84,12 +83,13 @@ class Plant:
         return (before_s + self._bench.clock.now()) / 2, self._weight * float(readings_w.sum())
 
 
-def _off_resonance_nm(session: Session, resonance_nm: float | None) -> float:
+def _bright_nm(session: Session, resonance_nm: float | None) -> float:
     """Half way between two orders a through port has all the light, and no drift of a ring changes it."""
     chip = session.chip
     if chip.trimmed is not None:
         return chip.trimmed.probe_nm
-    return round((resonance_nm or chip.resonance_nm) + chip.fsr_nm / 2 * (chip.rings[0].monitor is not None), 4)
+    offset_nm = chip.fsr_nm / 2 if any(ring.monitor for ring in chip.rings) else 0.0
+    return round((resonance_nm or chip.resonance_nm) + offset_nm, 4)
 
 
 def measure_timing(session: Session, plant: Plant, longest_s: float) -> tuple[Timing, float]:
@@ -117,8 +117,8 @@ def measure_timing(session: Session, plant: Plant, longest_s: float) -> tuple[Ti
         since = {"time_s": time_s - sent_times_s[-2], "sent_s": sent_times_s[-2:] - sent_times_s[-2]}
         session.trace("actuator", None, **since, sum_w=sum_w, fit_w=fit.curve)
         noise = np.diff(sum_w - fit.curve).std() / math.sqrt(2) / max(np.ptp(fit.curve), 1e-30)
-        follows = abs(fit.response - 1) < 0.3 and fit.misfit < _MOST_MISFIT + min(noise, 2 * _MOST_NOISE)
-        if follows and fit.delay_s + 5 * fit.lag_s < holds[-1][-1, 0] - sent_s:
+        follows = abs(fit.response - 1) < _MOST_GAIN_ERROR and fit.misfit < _MOST_MISFIT + min(noise, 2 * _MOST_NOISE)
+        if follows and fit.delay_s + _LAGS_TO_ARRIVE * fit.lag_s < holds[-1][-1, 0] - sent_s:
             break
         if hold_s >= longest_s:
             session.bench.check()

@@ -8,7 +8,7 @@ from aeflab.bench.clock import Clock, VirtualClock
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, LinkError, LinkTimeoutError
 from aeflab.files.documents import Document
-from aeflab_sim.chip.randomness import stream
+from aeflab_sim.randomness import stream
 from aeflab_sim.rig.bench_file import reference_bench
 from aeflab_sim.rig.connection import Session
 from aeflab_sim.rig.faults import Strike

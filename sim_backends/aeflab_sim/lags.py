@@ -1,13 +1,15 @@
 """A first-order lag through uneven steps, without a loop in Python."""
 
 import numpy as np
-from scipy.linalg.blas import dtbsv
 
 from aeflab.arrays import FloatArray
 
 
 def run_lags(first: FloatArray, kept: FloatArray, gained: FloatArray) -> FloatArray:
     """The (lags, steps + 1) values of x[k + 1] = kept[k] x[k] + gained[k]. ``gained`` is (lags, steps)."""
+    # Importing scipy takes longer than building a bench, and an ideal one seldom comes here.
+    from scipy.linalg.blas import dtbsv
+
     lags, steps = gained.shape
     values = np.empty((lags, steps + 1))
     values[:, 0], values[:, 1:] = first, gained

@@ -9,7 +9,7 @@ import pytest
 
 from aeflab.bench.backend import LineSettings
 from aeflab_sim import truth
-from aeflab_sim.chip.randomness import Walks, Wander
+from aeflab_sim.randomness import Walks, Wander
 from support.raw_bench import IDEAL, QUIET, RawBench
 
 HALF_WIDTH_NM = 1550 / 25_151 / 2

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab_sim.chip.randomness import Wander, stream
 from aeflab_sim.devices.attenuator import Attenuator
 from aeflab_sim.devices.laser import LaserPort
+from aeflab_sim.randomness import Wander, stream
 from aeflab_sim.settings.virtual import VirtualSettings
 
 _WANDER_S = (3.0, 42.0, 600.0)

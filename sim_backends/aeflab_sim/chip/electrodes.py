@@ -11,9 +11,9 @@ import numpy as np
 
 from aeflab.arrays import FloatArray, IntArray
 from aeflab_sim.chip.leads import Leads
-from aeflab_sim.chip.randomness import stream
 from aeflab_sim.devices.motions import Waveform
 from aeflab_sim.lags import run_lags
+from aeflab_sim.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings
 
 FAST_RELAXATION_S = (0.012, 1.0, 60.0)

@@ -9,7 +9,7 @@ from aeflab.benchfile.schema import ChipConfig
 from aeflab.errors import InputError
 from aeflab.model.ring import loaded_q, peak_drop
 from aeflab_sim.chip import layout
-from aeflab_sim.chip.randomness import stream
+from aeflab_sim.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings, given
 
 _SMALLEST_FACTOR = 0.1

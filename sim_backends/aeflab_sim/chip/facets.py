@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab_sim.chip.randomness import stream
+from aeflab_sim.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings
 
 _ROLLOFF_AT_NM = 30.0

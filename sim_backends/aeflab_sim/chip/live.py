@@ -13,9 +13,9 @@ from aeflab_sim.chip.averaging import MOST_NODES, averaged, nodes_for_a_lag, nod
 from aeflab_sim.chip.beams import Beam, InputFibre, spectral_lines
 from aeflab_sim.chip.optics import Optics, Scene
 from aeflab_sim.chip.photorefraction import History, Pace, Photorefraction
-from aeflab_sim.chip.randomness import stream
 from aeflab_sim.chip.tuning import Tuning
 from aeflab_sim.devices.timeline import Timeline
+from aeflab_sim.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings
 
 _SMOOTH_WINDOW_S = 0.25

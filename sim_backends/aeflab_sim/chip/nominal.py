@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from aeflab_sim.chip import layout
-from aeflab_sim.chip.randomness import stream
+from aeflab_sim.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings
 
 _ON_THE_DRAWING = ("preset", "realism", "resonance_nm")

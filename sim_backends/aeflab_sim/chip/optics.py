@@ -18,8 +18,8 @@ from aeflab.model.ring import ComplexArray
 from aeflab_sim.chip import layout
 from aeflab_sim.chip.fabrication import TrueRing, splitter_shares
 from aeflab_sim.chip.facets import Facets, stray_shares
-from aeflab_sim.chip.randomness import stream
 from aeflab_sim.chip.rings import Rings
+from aeflab_sim.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings
 
 _Scalar = TypeVar("_Scalar", np.float64, np.complex128)

@@ -10,7 +10,7 @@ from aeflab.arrays import FloatArray, IntArray
 from aeflab.errors import InputError
 from aeflab.model.ring import ComplexArray, peak_drop, port_powers
 from aeflab_sim.chip.fabrication import TrueRing
-from aeflab_sim.chip.randomness import stream
+from aeflab_sim.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings
 
 # The second mode family against the first, each drawn evenly from its range.

@@ -13,8 +13,8 @@ from aeflab_sim.chip.heat import Heat
 from aeflab_sim.chip.hysteresis import Backlash
 from aeflab_sim.chip.layout import REFERENCE_C
 from aeflab_sim.chip.leads import Leads
-from aeflab_sim.chip.randomness import Walks
 from aeflab_sim.devices.stage import Stage
+from aeflab_sim.randomness import Walks
 from aeflab_sim.settings.virtual import VirtualSettings
 
 _FAST_TAUS_TO_SETTLE, _FAST_TAUS_TO_VANISH = 8, 20

@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab_sim.chip.randomness import Wander
 from aeflab_sim.devices.acquisition import Window
 from aeflab_sim.devices.timeline import Timeline
 from aeflab_sim.lags import run_lags
+from aeflab_sim.randomness import Wander
 from aeflab_sim.settings.virtual import VirtualSettings
 
 RANGES_W = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)

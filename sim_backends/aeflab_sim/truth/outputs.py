@@ -1,0 +1,68 @@
+"""What the sources are doing, and the most that they have done."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aeflab.bench.backend import Backend
+from aeflab.units import w_to_dbm
+from aeflab_sim.chip.leads import Leads
+from aeflab_sim.truth.arguments import rig_of
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """The most that the chip has met since the bench was made. Volts are after the DACs' rounding.
+
+    A step is a change in no time. The slew of a source that only steps is the smaller of two successive steps over
+    the pause between them.
+    """
+
+    electrode_v: float
+    electrode_step_v: float
+    electrode_slew_v_per_s: float
+    heater_v: float
+    heater_step_v: float
+    heater_slew_v_per_s: float
+    heater_w: float
+    laser_dbm: float
+    """Minus infinity if no laser has been on."""
+    temperature_min_c: float
+    temperature_max_c: float
+
+
+def unsafe_outputs(backend: Backend) -> list[str]:
+    """Every laser that emits, and every source channel that is not at rest at 0 V. Empty on a safe bench."""
+    found = []
+    with rig_of(backend).present() as rig:
+        for name, emulator in rig.emulators.items():
+            found += [
+                f"{name}/{n} is on" for n, laser in zip(emulator.channels, emulator.lasers, strict=False) if laser.emits
+            ]
+            if (outputs := emulator.outputs) is not None:
+                for index, number in enumerate(emulator.channels[: outputs.count]):
+                    if volts := outputs.present_v(index):
+                        found.append(f"{name}/{number} is at {volts:.6g} V")
+                    elif outputs.is_moving(index):
+                        found.append(f"{name}/{number} is still moving")
+    return found
+
+
+def extremes(backend: Backend) -> Extremes:
+    with rig_of(backend).present() as rig:
+        heaters = _extremes_of(rig.chip.tuning.heat.leads)
+        laser_w = max([laser.peak_w for emulator in rig.emulators.values() for laser in emulator.lasers], default=0.0)
+        return Extremes(
+            *_extremes_of(rig.chip.tuning.electrodes.leads),
+            *heaters,
+            heaters[0] ** 2 / rig.settings.heater_ohm,
+            round(w_to_dbm(laser_w), 9) if laser_w else -math.inf,
+            *rig.stage.extremes_c,
+        )
+
+
+def _extremes_of(leads: Leads) -> tuple[float, float, float]:
+    seen = np.array([(s.peak_v, s.step_v, s.slew_v_per_s) for s in (x.outputs.seen(x.index) for x in leads.each if x)])
+    peak_v, step_v, slew = seen.reshape(-1, 3).max(axis=0, initial=0.0).tolist()
+    return peak_v, step_v, slew

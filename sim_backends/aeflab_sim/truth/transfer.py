@@ -1,0 +1,70 @@
+"""The true transmission of a channel, at levels that take no time."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aeflab.arrays import FloatArray
+from aeflab.bench.backend import Backend
+from aeflab.errors import InputError
+from aeflab_sim.rig.rig import Rig
+from aeflab_sim.truth.arguments import by_port, check_channel, delivered_v, rig_of, shaped, stage_c
+
+
+def true_transfer(
+    backend: Backend,
+    *,
+    channel: int,
+    wavelengths_nm: ArrayLike,
+    heaters_v: ArrayLike | None,
+    electrodes_v: ArrayLike,
+    temperature_c: float | None = None,
+    live: bool = False,
+    laser_steps: bool = False,
+) -> FloatArray:
+    """The noise-free share of a channel's input that reaches its output at each level, with only that channel lit.
+
+    ``channel`` counts from 0. ``electrodes_v`` is (levels, rings) and ``heaters_v`` (rings,), as they would be sent to
+    the ports in the bench file. ``wavelengths_nm`` is (channels,) or (levels, channels). The heat has settled and
+    nothing has drifted, at ``temperature_c`` or else the bench file's; a stage with no TEC is at ambient. With ``live``
+    the heat, the stage and the drift are as they are now, and ``heaters_v`` and ``temperature_c`` are not used. With
+    ``laser_steps`` the wavelengths are those that the channel's laser would give, with its rounding and its errors.
+
+    The levels take no time, so nothing relaxes between them and photorefraction stays as it is: absent, or with
+    ``live`` as at this moment. :func:`true_powers_w` follows both.
+    """
+    with rig_of(backend).present() as rig:
+        chip, tuning, now_s = rig.config.chip, rig.chip.tuning, rig.timeline.now_s
+        check_channel(rig, channel)
+        levels_v = shaped(electrodes_v, "electrodes_v", len(chip.rings), "ring")
+        heated_v = np.zeros(len(chip.rings)) if live and heaters_v is None else heaters_v
+        sent = by_port([ring.electrode for ring in chip.rings], levels_v)
+        sent |= by_port([ring.heater for ring in chip.rings], shaped(heated_v, "heaters_v", len(chip.rings), "ring"))
+        volts = delivered_v(rig, [ring.electrode for ring in chip.rings], sent, len(levels_v))
+        if live:
+            resonances_nm = tuning.present_nm(volts, now_s) - rig.chip.present_blue_shifts().blue_nm.T
+        else:
+            heat_v = delivered_v(rig, [ring.heater for ring in chip.rings], sent, len(levels_v))
+            resonances_nm = tuning.steady_nm(volts, heat_v, stage_c(rig, temperature_c))
+        probes_nm = shaped(wavelengths_nm, "wavelengths_nm", len(chip.channels), "channel")[:, [channel]]
+        if laser_steps and (beam := rig.cabling.beam(chip.channels[channel].laser, None, np.ones(1))) is not None:
+            probes_nm = beam.laser.on_grid_nm(probes_nm) + beam.errors.mean_nm
+        coupling = float(np.mean(rig.chip.coupling(np.array([now_s])))) if live else 1.0
+        return coupling * _transmission(rig, channel, probes_nm, resonances_nm, coupling)
+
+
+def _transmission(
+    rig: Rig, channel: int, probes_nm: FloatArray, resonances_nm: FloatArray, coupling: float
+) -> FloatArray:
+    optics, wiring = rig.chip.optics, rig.config.chip.channels[channel]
+    beam = rig.cabling.beam(wiring.laser, wiring.attenuator, np.ones(optics.buses))
+    fibre = rig.cabling.fibres().get(wiring.output)
+    if beam is None or fibre is None:
+        return np.zeros(len(resonances_nm))
+    if len(probes_nm) not in (1, len(resonances_nm)) and len(resonances_nm) > 1:
+        raise InputError(
+            f"wavelengths_nm has {len(probes_nm)} levels and electrodes_v {len(resonances_nm)}. Match them."
+        )
+    # The power matters only to rings that it shifts.
+    input_w = coupling * beam.set_power_w
+    light = optics.light(probes_nm, input_w * beam.buses[np.newaxis, np.newaxis], resonances_nm)
+    return np.asarray(np.hstack([light.outputs, light.monitors])[:, fibre] / input_w)

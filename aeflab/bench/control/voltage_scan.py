@@ -3,70 +3,99 @@
 import numpy as np
 
 from aeflab.arrays import FloatArray, IntArray
-from aeflab.bench.control.meters import Exposure, Meters
+from aeflab.bench.control.meters import AcquisitionSettings, Meters
 from aeflab.bench.control.sources import Bank, Sources
 from aeflab.bench.rack import Rack
 from aeflab.bench.roles import ListSource
 
-_OUTPUT_SETTLING_S = 1e-4
-_LONGEST_LIST_S = 10.0
+TRIGGER_DELAY_S = 5e-5
+"""From a list's step to the start of its reading."""
+
+# From the end of a reading to the next step. Two sources whose clocks differ by an assumed 10 ppm use up 40 us of it
+# in the longest list.
+_GUARD_S = 5e-5
+_LONGEST_LIST_S = 4.0
+_METER_CLOCK_MARGIN = 1.05  # a meter that is still averaging misses its next trigger
+
+
+def tick_s(averaging_s: float, delay_s: float = TRIGGER_DELAY_S) -> float:
+    """How long each point of a list lasts."""
+    return delay_s + _METER_CLOCK_MARGIN * averaging_s + _GUARD_S
 
 
 class Scanner:
     def __init__(self, rack: Rack, electrodes: Sources, meters: Meters) -> None:
         self._rack, self._electrodes, self._meters = rack, electrodes, meters
 
-    def can_list(self, exposure: Exposure) -> bool:
+    def can_list(self, acquisition: AcquisitionSettings) -> bool:
         banks = self._electrodes.banks
         return (
-            all(isinstance(bank.source, ListSource) for bank in banks)
+            bool(banks)
+            and all(isinstance(bank.source, ListSource) for bank in banks)
             and self._rack.config.instruments[banks[0].name].triggers_meters
-            and exposure.full_scale_w is not None
-            and self._meters.can_log(exposure.ports)
+            and acquisition.full_scale_w is not None
+            and self._meters.can_log(acquisition.ports)
         )
 
-    def points_at_once(self, exposure: Exposure) -> int:
-        """How many levels to give ``scan`` in one call, so that the bench can be checked in between."""
-        count = max(1, int(_LONGEST_LIST_S / (exposure.averaging_s + 1e-3)))
-        if not self.can_list(exposure):
-            return count
-        room = [
-            self._meters.max_log_points(exposure.ports),
-            *(_lister(b).max_list_points for b in self._electrodes.banks),
-        ]
-        return min(count, min(room) // 2)  # the rest is for the levels that bridge large steps
+    def settling_s(self, acquisition: AcquisitionSettings) -> float:
+        """How long the sources' filters and the detectors say that they take to follow a step."""
+        filters_s = max((bank.source.output_settling_s for bank in self._electrodes.banks), default=0.0)
+        return filters_s + self._meters.settling_s(acquisition.ports)
 
-    def scan(self, levels_v: FloatArray, exposure: Exposure) -> FloatArray:
-        """The (points, ports) readings at (points, rings) levels that are within the limits."""
-        if len(levels_v) < 2 or not self.can_list(exposure):
-            return np.array([self._read_at(levels, exposure) for levels in levels_v])
+    def longest_list(self, acquisition: AcquisitionSettings) -> int:
+        """The most points in one list: what the instruments hold, and short enough to check the bench in between."""
+        return min(
+            max(1, int(_LONGEST_LIST_S / tick_s(acquisition.averaging_s))),
+            self._meters.max_log_points(acquisition.ports),
+            *(_lister(bank).max_list_points for bank in self._electrodes.banks),
+        )
+
+    def points_at_once(self, acquisition: AcquisitionSettings) -> int:
+        """How many levels to give ``scan`` in one call."""
+        count = max(1, int(_LONGEST_LIST_S / (acquisition.averaging_s + 1e-3)))
+        # Half of a list is kept for the levels that bridge large steps.
+        return max(1, min(count, self.longest_list(acquisition) // 2)) if self.can_list(acquisition) else count
+
+    def scan(self, levels_v: FloatArray, acquisition: AcquisitionSettings) -> FloatArray:
+        """The (points, ports) readings at (points, rings) levels that are within the limits, each once it is reached."""
+        if len(levels_v) < 2 or not self.can_list(acquisition):
+            return np.array([self._read_at(levels, acquisition) for levels in levels_v])
         slew = self._electrodes.group.slew_v_per_s
-        path_v, wanted, step_v = _bridged(levels_v, slew * exposure.averaging_s / 4)
-        names = [*(bank.name for bank in self._electrodes.banks), *(port.instrument for port in exposure.ports)]
+        path_v, wanted, step_v = _bridged(levels_v, slew * acquisition.averaging_s / 4)
+        delay_s = step_v / slew + max(2 * TRIGGER_DELAY_S, self.settling_s(acquisition))
+        return self.play(path_v, acquisition, delay_s)[wanted]
 
-        def play(ranged: Exposure) -> FloatArray:
-            return self._rack.call_together(names, lambda: self._play(path_v, step_v / slew, ranged))[wanted]
+    def play(
+        self, path_v: FloatArray, acquisition: AcquisitionSettings, delay_s: float = TRIGGER_DELAY_S
+    ) -> FloatArray:
+        """A reading at every point of a list, whose points last ``tick_s`` each. This needs ``can_list``.
 
-        return self._meters.within_range(exposure, play)
+        It is for the caller to leave out the readings of points at which the voltage is still on its way.
+        """
+        path_v = self._electrodes.checked(path_v)
+        names = [*(bank.name for bank in self._electrodes.banks), *(port.instrument for port in acquisition.ports)]
 
-    def _read_at(self, levels_v: FloatArray, exposure: Exposure) -> FloatArray:
+        def play(ranged: AcquisitionSettings) -> FloatArray:
+            return self._rack.call_together(names, lambda: self._play(path_v, delay_s, ranged))
+
+        return self._meters.within_range(acquisition, play)
+
+    def _read_at(self, levels_v: FloatArray, acquisition: AcquisitionSettings) -> FloatArray:
         self._electrodes.set(levels_v)
-        return self._meters.read_w(exposure)
+        return self._meters.read_w(acquisition)
 
-    def _play(self, path_v: FloatArray, slewing_s: float, exposure: Exposure) -> FloatArray:
+    def _play(self, path_v: FloatArray, delay_s: float, acquisition: AcquisitionSettings) -> FloatArray:
         self._electrodes.set(path_v[0])
-        delay_s = slewing_s + _OUTPUT_SETTLING_S
-        dwell_s = delay_s + 1.05 * exposure.averaging_s + _OUTPUT_SETTLING_S
-        moving = np.ptp(path_v, axis=0) > 0
+        dwell_s = tick_s(acquisition.averaging_s, delay_s)
         leader, *others = self._electrodes.banks
-        # The leader sends the triggers, so it plays a list even if none of its channels moves.
-        moving[leader.rings[0]] |= not moving[leader.rings].any()
-        playing = [bank for bank in (*others, leader) if moving[bank.rings].any()]
+        # All of a source's channels play, even those that stay still, so that its set-up seldom changes.
+        playing = [*(bank for bank in others if np.ptp(path_v[:, bank.rings], axis=0).any()), leader]
 
         def trigger() -> None:
             for bank in playing:
+                bank.protect()
                 bank.levels_v = None
-                lists = {c: path_v[:, ring] for c, ring in zip(bank.channels, bank.rings, strict=True) if moving[ring]}
+                lists = dict(zip(bank.channels, path_v[:, bank.rings].T, strict=True))
                 _lister(bank).limit_slew(bank.channels, bank.group.slew_v_per_s)
                 _lister(bank).arm_lists(lists, dwell_s, delay_s, leader=bank is leader)
             _lister(leader).start_lists()
@@ -74,7 +103,7 @@ class Scanner:
                 _lister(bank).finish_lists()
                 bank.levels_v = path_v[-1, bank.rings]
 
-        return self._meters.log_w(exposure, len(path_v), trigger)
+        return self._meters.log_w(acquisition, len(path_v), trigger)
 
 
 def _lister(bank: Bank) -> ListSource:

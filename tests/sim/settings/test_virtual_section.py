@@ -12,7 +12,7 @@ from aeflab_sim.backend import SimulatedBackend
 from aeflab_sim.settings.virtual import Fault, RingValues, VirtualSettings
 from support.raw_bench import RawBench
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 
 
 def rings_of(spec):

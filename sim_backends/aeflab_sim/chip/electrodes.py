@@ -49,7 +49,7 @@ class Trail:
         spans_s, changes_v = self._times_s[1:] - self._times_s[:-1], self._volts[1:] - self._volts[:-1]
         exponents = np.minimum(-rates * spans_s, -1e-30)
         lost = np.expm1(exponents)
-        at_corners_v = run_lags(behind_v, 1 + lost, changes_v * lost / exponents)
+        self._at_corners_v = at_corners_v = run_lags(behind_v, 1 + lost, changes_v * lost / exponents)
         self._slopes = np.zeros(len(self._times_s))
         np.divide(changes_v, spans_s, out=self._slopes[:-1], where=spans_s > 0)
         # On a slope a lag ends up a fixed distance behind. The rest dies away.
@@ -86,9 +86,9 @@ class Trail:
 
     def _behind_in_table_v(self, in_table_s: FloatArray) -> FloatArray:
         corners, since_s = self._place(in_table_s)
-        return np.asarray(
-            self._slopes[corners] / self._rates + self._dying_v[:, corners] * _decay(self._rates, since_s)
-        )
+        # On a steep slope ``_dying_v`` is the small difference of large numbers, and this error would add up.
+        lost = np.expm1(-self._rates * since_s)
+        return np.asarray(self._at_corners_v[:, corners] * (1 + lost) - self._slopes[corners] / self._rates * lost)
 
     def _place(self, in_table_s: FloatArray) -> tuple[IntArray, FloatArray]:
         """The corner before each time, and how long ago that was."""

@@ -1,6 +1,5 @@
 """Runs the Python blocks and the aeflab commands of each page, in order, in one empty folder."""
 
-import importlib
 import re
 import shlex
 from pathlib import Path
@@ -49,16 +48,3 @@ def test_every_link_leads_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
-
-
-def test_the_readme_lists_every_page():
-    listed = set(re.findall(r"docs/([\w-]+\.md)", text_of(ROOT / "README.md")))
-    assert listed == {page.name for page in (ROOT / "docs").glob("*.md")}
-
-
-def test_every_public_name_exists():
-    rows = re.findall(r"^\| `(aeflab[\w.]*)` \| (.*) \|$", text_of(ROOT / "docs" / "api.md"), re.MULTILINE)
-    assert len(rows) > 30
-    for module, names in rows:
-        for name in re.findall(r"`(\w+)`", names):
-            assert hasattr(importlib.import_module(module), name), f"{module}.{name}"

@@ -10,6 +10,7 @@ import numpy as np
 from aeflab.arrays import FloatArray
 from aeflab_sim.devices.laser import Glide, LaserPort
 from aeflab_sim.devices.refusal import SETTINGS_CONFLICT, Refusal
+from aeflab_sim.devices.speed_ripple import with_speed_ripple
 from aeflab_sim.devices.timeline import Timeline, Train
 from aeflab_sim.settings.virtual import VirtualSettings
 
@@ -155,6 +156,7 @@ class Sweeper:
         end_s = now_s + abs(plan.stop_nm - plan.start_nm) / plan.speed_nm_per_s
         glide = Glide(*self._ends_nm, now_s, end_s, ripple_nm)
         steps = Train(now_s, plan.step_nm / plan.speed_nm_per_s, plan.points)
+        glide, steps = with_speed_ripple(glide, steps, self._virtual, self._rng)
         self._port.run(glide)
         self._logged = (glide, steps) if plan.logging else None
         self._pulse("STF", steps)

@@ -1,31 +1,31 @@
-"""The emulator that stands behind each driver's name."""
+"""The emulator that stands behind each driver's name, found in the entry-point group ``aeflab.emulators``."""
 
-from aeflab_sim.emulators.attenuators.keysight_n776x import KeysightN776x
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+
+from aeflab.errors import InputError
 from aeflab_sim.emulators.base import Emulator
-from aeflab_sim.emulators.lasers.keysight_n7714a import KeysightN7714A
-from aeflab_sim.emulators.lasers.keysight_swept import Keysight8164B, KeysightN777x
-from aeflab_sim.emulators.lasers.santec import SantecTsl570
-from aeflab_sim.emulators.meters.keysight_n774x import KeysightN774x
-from aeflab_sim.emulators.meters.thorlabs_pm import ThorlabsPm
-from aeflab_sim.emulators.sources.keithley import Keithley2400
-from aeflab_sim.emulators.sources.qdac2 import Qdac2
-from aeflab_sim.emulators.sources.qontrol import QontrolQ8iv
-from aeflab_sim.emulators.sources.stahl import StahlHv
-from aeflab_sim.emulators.tecs.arroyo import Arroyo5305
-from aeflab_sim.emulators.tecs.thorlabs_ted4015 import ThorlabsTed4015
 
-EMULATORS: dict[str, type[Emulator]] = {
-    "arroyo-5305": Arroyo5305,
-    "keithley-2400": Keithley2400,
-    "keysight-8164b": Keysight8164B,
-    "keysight-n7714a": KeysightN7714A,
-    "keysight-n774x": KeysightN774x,
-    "keysight-n776x": KeysightN776x,
-    "keysight-n777x": KeysightN777x,
-    "qdac2": Qdac2,
-    "qontrol-q8iv": QontrolQ8iv,
-    "santec-tsl570": SantecTsl570,
-    "stahl-hv": StahlHv,
-    "thorlabs-pm": ThorlabsPm,
-    "thorlabs-ted4015": ThorlabsTed4015,
-}
+
+@cache
+def _entries() -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in entry_points(group="aeflab.emulators")}
+
+
+def emulator_names() -> list[str]:
+    return sorted(_entries())
+
+
+def find_emulator(driver: str) -> type[Emulator]:
+    if (entry := _entries().get(driver)) is None:
+        raise InputError(
+            f"the simulator has no emulator for the driver '{driver}'. Give the instrument a stand_in from: "
+            f"{', '.join(emulator_names())}. Or register an emulator under the entry-point group aeflab.emulators."
+        )
+    try:
+        found = entry.load()
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"the emulator '{driver}' does not load: {error}. Install its package again.") from error
+    if not (isinstance(found, type) and issubclass(found, Emulator)):
+        raise InputError(f"the emulator '{driver}' is not a subclass of Emulator. Correct its entry point.")
+    return found

@@ -3,87 +3,36 @@
 from collections.abc import Sequence
 from typing import Any
 
+from aeflab.benchfile.schema import ChipConfig
 from aeflab.errors import InputError
 from aeflab_sim.chip import layout
 from aeflab_sim.chip.nominal import nominal_values
-from aeflab_sim.emulators.catalogue import EMULATORS
+from aeflab_sim.emulators.catalogue import find_emulator
+from aeflab_sim.rig.rack_builder import DAQ, MULTI_PORT_LASER, RackBuilder
 from aeflab_sim.settings.virtual import VirtualSettings
 
-_RACKS = {
-    "reference": {
-        "laser": "keysight-n777x",
-        "attenuator": "keysight-n776x",
-        "meter": "keysight-n774x",
-        "electrodes": "qdac2",
-        "heaters": "qontrol-q8iv",
-        "tec": "arroyo-5305",
-    },
-    "second": {
-        "laser": "santec-tsl570",
-        "attenuator": "none",
-        "meter": "thorlabs-pm",
-        "electrodes": "stahl-hv",
-        "heaters": "stahl-hv",
-        "tec": "thorlabs-ted4015",
-    },
-}
-_MULTI_PORT_LASER = "keysight-n7714a"
-_MOST_INSTRUMENTS = 128
 _TRIM_MARGIN_NM = 1.0
-
-
-class _Rack:
-    """Hands out channels, and adds an instrument whenever the last of its kind is full."""
-
-    def __init__(self, settings: VirtualSettings) -> None:
-        self.drivers = {role: getattr(settings, role) or driver for role, driver in _RACKS[settings.rack].items()}
-        self.sweep_driver = _RACKS[settings.rack]["laser"]
-        if self.drivers["laser"] != _MULTI_PORT_LASER:
-            self.sweep_driver = self.drivers["laser"]
-        if settings.topology in ("wdm", "shared") and settings.laser is None and settings.rack == "reference":
-            self.drivers["laser"] = _MULTI_PORT_LASER
-        self.instruments: dict[str, dict[str, Any]] = {}
-        self._mainframe_slot = settings.mainframe_slot
-        self._taken: dict[str, int] = {}
-
-    def port(self, stem: str, driver: str) -> str:
-        emulator = EMULATORS[driver]
-        unit, index = divmod(self._taken.get(stem, 0), len(emulator.channels))
-        self._taken[stem] = self._taken.get(stem, 0) + 1
-        name = f"{stem}{unit + 1}" if unit else stem
-        triggers = emulator.triggers_meters and stem != "heaters"
-        self.instruments[name] = {"driver": driver, "resource": f"SIM::{name}", "triggers_meters": triggers}
-        if driver == "keysight-8164b":
-            self.instruments[name]["options"] = {"slot": self._mainframe_slot}
-        if len(self.instruments) > _MOST_INSTRUMENTS:
-            raise InputError(
-                f"this virtual bench needs more than the limit of {_MOST_INSTRUMENTS} instruments. "
-                "Use fewer rings or channels, or instruments with more channels."
-            )
-        return f"{name}/{emulator.channels[index]}"
-
-    def light_path(self) -> dict[str, Any]:
-        path = {"laser": self.port("laser", self.drivers["laser"])}
-        if self.drivers["attenuator"] != "none":
-            path["attenuator"] = self.port("voa", self.drivers["attenuator"])
-        return path
-
-    def meter_port(self) -> str:
-        return self.port("meter", self.drivers["meter"])
+_REFERENCE_LINE_NM = 0.5157
+"""From the chip's nominal resonance. At 1550 nm this is the P(11) line of hydrogen cyanide, near enough."""
+_MEMS_ATTENUATOR = {"bright_v": 0.0, "dark_v": 5.0, "range_db": 30.0, "settle_s": 0.003}
 
 
 def reference_bench(settings: VirtualSettings) -> dict[str, Any]:
-    """The ``instruments``, ``chip`` and ``limits`` that go with these settings. Nothing here is a drawn value."""
-    rack = _Rack(settings)
+    """The entries of a bench file that go with these settings. Nothing here is a drawn value."""
+    rack = RackBuilder(settings)
     chip = nominal_values(settings)
-    chip["channels"] = _channels(settings, rack)
-    chip["rings"] = _rings(settings, rack)
-    if settings.topology == "wdm" or rack.drivers["laser"] == _MULTI_PORT_LASER:
+    shares = _brightest_shares(settings, chip)
+    chip["channels"] = _channels(settings, rack, shares[-1])
+    chip["rings"] = _rings(settings, rack, shares)
+    if settings.topology.shares_bus or rack.drivers["laser"] == MULTI_PORT_LASER:
         chip["sweep_laser"] = rack.port("sweep_laser", rack.sweep_driver)
+    chip |= _side_optics(settings, rack)
+    attenuators = _voltage_attenuators(rack, chip["channels"])
     rack.port("tec", rack.drivers["tec"])
+    rack.join([ring["electrode"] for ring in chip["rings"] if ring["electrode"]])
     limits = {
         "electrode_max_v": settings.electrode_max_v,
-        "electrode_slew_v_per_s": 2000.0,
+        "electrode_slew_v_per_s": settings.electrode_slew_v_per_s,
         "heater_max_v": settings.heater_max_v,
         "heater_max_w": settings.heater_max_v**2 / settings.heater_ohm,
         "heater_slew_v_per_s": 500.0,
@@ -91,16 +40,31 @@ def reference_bench(settings: VirtualSettings) -> dict[str, Any]:
         "temperature_min_c": 15.0,
         "temperature_max_c": 45.0,
     }
-    return {"name": "virtual", "instruments": rack.instruments, "chip": chip, "limits": limits}
+    accessories = {"photodiodes": rack.photodiodes, "voltage_attenuators": attenuators}
+    return {"name": "virtual", "instruments": rack.instruments, **accessories, "chip": chip, "limits": limits}
 
 
-def _channels(settings: VirtualSettings, rack: _Rack) -> list[dict[str, Any]]:
-    count = settings.channels
-    if settings.topology in ("single", "splitter"):
-        path = rack.light_path()
-        return [{**path, "output": rack.meter_port()} for _ in range(count)]
-    channels = [{**rack.light_path(), "output": rack.meter_port()} for _ in range(count)]
-    if settings.topology == "shared":
+def _brightest_shares(settings: VirtualSettings, chip: dict[str, Any]) -> list[float]:
+    """The most of the laser's power that the nominal values expect at each stage's monitor, and then at the output."""
+    coupling_db, stage_db, drop_peak = (
+        chip.get(key, ChipConfig.model_fields[key].default)
+        for key in ("coupling_loss_db", "stage_loss_db", "drop_peak")
+    )
+    return [10 ** (-(coupling_db + n * stage_db) / 10) * drop_peak**n for n in range(settings.depth + 1)]
+
+
+def _channels(settings: VirtualSettings, rack: RackBuilder, output_share: float) -> list[dict[str, Any]]:
+    def light_path() -> dict[str, Any]:
+        attenuator = rack.drivers["attenuator"]
+        laser = rack.port("laser", rack.drivers["laser"])
+        return {"laser": laser, "attenuator": None if attenuator == "voltage" else rack.port("voa", attenuator)}
+
+    count, topology = settings.channels, settings.topology
+    if not topology.has_demultiplexer:
+        path = light_path()
+        return [{**path, "output": rack.detector(output_share)} for _ in range(count)]
+    channels = [{**light_path(), "output": rack.detector(output_share)} for _ in range(count)]
+    if topology.shares_cascade:
         for channel, order in zip(channels, _orders(settings, rack.drivers["laser"]), strict=True):
             channel["resonance_nm"] = round(layout.order_resonance_nm(settings, order), 4)
         return channels
@@ -112,7 +76,7 @@ def _channels(settings: VirtualSettings, rack: _Rack) -> list[dict[str, Any]]:
 
 def _orders(settings: VirtualSettings, driver: str) -> Sequence[int]:
     """The FSR orders nearest the nominal resonance that the laser can follow wherever the heaters put them."""
-    low_nm, high_nm = EMULATORS[driver].band_nm
+    low_nm, high_nm = find_emulator(driver).band_nm
     reach_nm = settings.heater_nm_per_w * settings.heater_max_v**2 / settings.heater_ohm
     if settings.offset_uniform:
         # Such heaters reach round the FSR, so the probes can stay near the drawn resonances.
@@ -124,7 +88,7 @@ def _orders(settings: VirtualSettings, driver: str) -> Sequence[int]:
         if low_nm + _TRIM_MARGIN_NM <= layout.order_resonance_nm(settings, order) <= high_nm - reach_nm
     ]
     if len(usable) < settings.channels:
-        other = ", or laser=keysight-n777x for a tunable laser on each channel" if driver == _MULTI_PORT_LASER else ""
+        other = ", or laser=keysight-n777x for a tunable laser on each channel" if driver == MULTI_PORT_LASER else ""
         raise InputError(
             f"a shared cascade with {settings.channels} channels needs as many FSR orders, and the band of the "
             f"{driver}, {low_nm:g} to {high_nm:g} nm, holds {len(usable)}. Use fewer channels{other}."
@@ -132,10 +96,11 @@ def _orders(settings: VirtualSettings, driver: str) -> Sequence[int]:
     return sorted(usable[: settings.channels])
 
 
-def _rings(settings: VirtualSettings, rack: _Rack) -> list[dict[str, Any]]:
-    columns = settings.channels if settings.topology in ("wdm", "splitter") else 1
+def _rings(settings: VirtualSettings, rack: RackBuilder, shares: Sequence[float]) -> list[dict[str, Any]]:
+    topology = settings.topology
+    lit_together = settings.channels if topology.has_demultiplexer else 1
     rings: list[dict[str, Any]] = []
-    for column in range(columns):
+    for column in range(settings.channels if topology.cascade_per_channel else 1):
         for stage in range(settings.depth):
             ring: dict[str, Any] = {
                 "electrode": rack.port("dac", rack.drivers["electrodes"]),
@@ -143,8 +108,32 @@ def _rings(settings: VirtualSettings, rack: _Rack) -> list[dict[str, Any]]:
                 "channel": column + 1,
             }
             if settings.monitors:
-                ring["monitor"] = (
-                    rings[stage]["monitor"] if column and settings.topology == "wdm" else rack.meter_port()
-                )
+                shared = column and topology.shares_bus
+                ring["monitor"] = rings[stage]["monitor"] if shared else rack.detector(lit_together * shares[stage])
             rings.append(ring)
     return rings
+
+
+def _side_optics(settings: VirtualSettings, rack: RackBuilder) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    if settings.tap:
+        entries["tap"] = rack.detector(settings.tap_share * settings.channels)
+    if settings.interferometer:
+        detector = rack.detector(settings.tap_share)
+        entries["interferometer"] = {"detector": detector, "fsr_mhz": settings.interferometer_fsr_mhz}
+    if settings.reference_line:
+        line_nm = round(settings.resonance_nm + _REFERENCE_LINE_NM, 4)
+        entries["reference_line"] = {"detector": rack.detector(settings.tap_share), "wavelength_nm": line_nm}
+    if settings.sweep_pulses:
+        entries["sweep_pulses"] = rack.detector(None)
+    return entries
+
+
+def _voltage_attenuators(rack: RackBuilder, channels: list[dict[str, Any]]) -> dict[str | None, dict[str, float]]:
+    """Give each laser one, on the DAQ outputs that the electrodes have left."""
+    if rack.drivers["attenuator"] != "voltage":
+        return {}
+    ports = {laser: rack.port("voa", DAQ) for laser in dict.fromkeys(channel["laser"] for channel in channels)}
+    for channel in channels:
+        channel["attenuator"] = ports[channel["laser"]]
+    return dict.fromkeys(ports.values(), _MEMS_ATTENUATOR)

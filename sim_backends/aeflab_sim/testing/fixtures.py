@@ -13,7 +13,7 @@ from aeflab.bench.bench import Bench, open_bench
 from aeflab.bench.loading.checks import uses
 from aeflab.bench.rack import by_instrument
 from aeflab.bench.roles import Laser
-from aeflab.bench.safety.signals import CTRL_C
+from aeflab.bench.stopping.signals import CTRL_C
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import AbortedError, InstrumentError
 from aeflab.records.calibration import Calibration, load_calibration

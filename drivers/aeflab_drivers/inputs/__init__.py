@@ -1,0 +1,1 @@
+"""Voltage inputs: DAQ cards and oscilloscopes."""

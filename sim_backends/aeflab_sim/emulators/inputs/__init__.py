@@ -1,0 +1,1 @@
+"""DAQ cards and oscilloscopes."""

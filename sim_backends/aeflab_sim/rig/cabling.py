@@ -88,7 +88,8 @@ class Cabling:
         return [beam for path, routes in paths.items() if (beam := self.beam(*path, routes)) is not None]
 
     def beam(self, laser_port: Port, attenuator_port: Port | None, buses: FloatArray) -> Beam | None:
-        source, attenuator = self.actual(laser_port), attenuator_port and self._attenuator(attenuator_port)
+        source = self.actual(laser_port)
+        attenuator = None if attenuator_port is None else self._attenuator(attenuator_port)
         if source is None or (attenuator is None and attenuator_port is not None):
             return None
         laser = self._emulators[source.instrument].lasers[self._index(source)]

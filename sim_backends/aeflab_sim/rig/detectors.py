@@ -36,16 +36,16 @@ def connect_detectors(
         gain_v_per_a=_UNDESCRIBED_FULL_V / settings.tap_share / 10 ** (config.limits.laser_max_dbm / 10 - 3)
     )
     for port in dict.fromkeys([*config.photodiodes, *config.chip.detectors.values()]):
-        if not isinstance(emulator := emulators.get(port.instrument), InputEmulator):
+        if not isinstance(reader := emulators.get(port.instrument), InputEmulator):
             continue
         if port == config.chip.sweep_pulses:
-            emulator.inputs.signals[port.channel] = TriggerPulses(emulator.site.meter_cable)
+            reader.inputs.signals[port.channel] = TriggerPulses(reader.site.meter_cable)
             continue
         light = (
             partial(_at_a_photodiode, live, fibres[port]) if port in fibres else beside.get(port, side_optics.darkness)
         )
         nominal = config.photodiodes.get(port, undescribed)
-        emulator.inputs.signals[port.channel] = AmplifiedPhotodiode(nominal, settings, str(port), light)
+        reader.inputs.signals[port.channel] = AmplifiedPhotodiode(nominal, settings, str(port), light)
 
 
 def _beside_the_chip(

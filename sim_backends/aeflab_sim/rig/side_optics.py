@@ -26,7 +26,7 @@ def tap_light(settings: VirtualSettings, beams: Sequence[Beam]) -> OverWindows:
 
     def light_w(starts_s: FloatArray, ends_s: FloatArray) -> FloatArray:
         lit = (beam.powers_w((starts_s + ends_s) / 2) for beam in beams if beam.is_lit)
-        return settings.tap_share * sum(lit, start=np.zeros(len(starts_s)))
+        return np.zeros(len(starts_s)) + settings.tap_share * sum(lit)
 
     return light_w
 

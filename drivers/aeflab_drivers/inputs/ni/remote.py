@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import grpc
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError  # type: ignore[import-untyped, unused-ignore]
 
 from aeflab.bench.backend import Connection
 from aeflab.errors import LinkError

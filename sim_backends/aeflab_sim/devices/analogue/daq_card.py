@@ -79,7 +79,7 @@ class ClockedOutputs(Outputs):
         return replace(super().seen(index), slew_v_per_s=self._steepest_v_per_s[index])
 
 
-@dataclass(frozen=True)
+@dataclass
 class OutputSignal:
     """An output, as an input sees it."""
 

@@ -62,4 +62,4 @@ class Multiplexer:
             self._last_v = float(true_v[-1, -1])
             true_v += self._leaks * (before_v - true_v)
         seen_v = self._gains * true_v + self._offsets_v + self._noise_v * self._rng.standard_normal(true_v.shape)
-        return np.clip(np.rint(seen_v / self.steps_v), -self._top_code, self._top_code - 1).astype(np.int16)
+        return np.asarray(np.rint(seen_v / self.steps_v).clip(-self._top_code, self._top_code - 1), dtype=np.int16)

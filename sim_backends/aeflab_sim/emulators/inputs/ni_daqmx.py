@@ -91,7 +91,7 @@ class NiDaqmx(InputEmulator):
 
     def respond(self, message: bytes, *, faulty: bool) -> Response:
         # Only a bench with a card needs NI's package.
-        from google.protobuf.message import DecodeError
+        from google.protobuf.message import DecodeError  # type: ignore[import-untyped, unused-ignore]
         from nidaqmx._stubs import nidaqmx_pb2 as messages
 
         name, _, encoded = message.decode("latin-1").partition(" ")

@@ -7,7 +7,8 @@ the first, through a cable between their ``clock_terminal``s.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import accumulate
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from aeflab.arrays import FloatArray
 from aeflab.bench.roles import Identity, Link, ListSource, Span
 from aeflab.errors import InputError, InstrumentError, LimitError
 from aeflab_drivers.inputs.ni.driver import CardError, numbers
-from aeflab_drivers.inputs.ni.inputs import CardInputs, whole_us
+from aeflab_drivers.inputs.ni.inputs import CardInputs, on_the_clock
 
 _SHORTEST_TICK_S = 2e-6
 """Between samples of the outputs. An X series card keeps this up on all four at once."""
@@ -42,6 +43,8 @@ class _Playing:
     start: str | None = None
     """The request that starts a list, on the card that leads."""
     ends_s: float = 0.0
+    unreached_v: dict[int, float] = field(default_factory=dict)
+    """The last levels of a list that ends before its outputs get there."""
 
 
 class NiDaqmx(CardInputs, ListSource):
@@ -76,7 +79,7 @@ class NiDaqmx(CardInputs, ListSource):
         self.channels = numbers(found["names"])
         low_v, high_v = found.get("ranges_v", (0.0, 0.0))
         self.voltage_span_v = Span(low_v, high_v, (high_v - low_v) / 2 ** found.get("bits", 0))
-        self._shortest_tick_s = max(_SHORTEST_TICK_S, whole_us(1 / found.get("rate_hz", math.inf), math.ceil))
+        self._shortest_tick_s = max(_SHORTEST_TICK_S, on_the_clock(1 / found.get("rate_hz", math.inf), math.ceil))
         if self._clock_terminal and self._shortest_tick_s > _SHORTEST_TICK_S:
             raise InputError(
                 f"{self.name}: its outputs are too slow to share a clock with another card. "
@@ -105,7 +108,7 @@ class NiDaqmx(CardInputs, ListSource):
         with self.wire.lock:
             channels, path_v = self._path_v({channel: np.array([level_v]) for channel, level_v in voltages_v.items()})
             slew = self._slew_v_per_s(list(voltages_v))
-            tick_s = max(whole_us(min(self._stair_v / slew, _LONGEST_TICK_S), math.floor), self._shortest_tick_s)
+            tick_s = max(on_the_clock(min(self._stair_v / slew, _LONGEST_TICK_S), math.floor), self._shortest_tick_s)
             stair_v, grain = min(slew * tick_s, self._stair_v), max(math.ceil(_RAMP_GRAIN_S / tick_s), 2)
             ticks = grain * (int(np.abs(path_v[1] - path_v[0]).max() / stair_v) // grain + 1)
             playing = self._load(channels, path_v, ticks, tick_s, stair_v, ["", "", ""])
@@ -141,11 +144,12 @@ class NiDaqmx(CardInputs, ListSource):
             channels, path_v = self._path_v(levels_v)
             slew = self._slew_v_per_s(list(levels_v))
             ticks, tick_s = self._ticks(dwell_s, slew, len(path_v) - 1)
-            stair_v = min(slew * tick_s, self._stair_v)
-            self._require_reach(path_v, stair_v * ticks, dwell_s)
+            last_v = dict(zip(channels, path_v[-1].tolist(), strict=True))
+            path_v = _as_far_as_reached(path_v, slew * tick_s * ticks)
             trigger = self.terminal("ai/StartTrigger") if log is not None else ""
             route = ["", trigger, self._clock_terminal] if leader else [self._clock_terminal, "", ""]
-            playing = self._load(channels, path_v, ticks, tick_s, stair_v, route)
+            playing = self._load(channels, path_v, ticks, tick_s, slew * tick_s, route)
+            playing.unreached_v = {n: level_v for n, level_v in last_v.items() if level_v != playing.final_v[n]}
             playing.is_list, dwell_s = True, playing.duration_s / (len(path_v) - 1)
             if leader and self._pulse_output:
                 wires = {"terminal": self._pulse_output, "trigger": self.terminal("ao/StartTrigger")}
@@ -181,6 +185,8 @@ class NiDaqmx(CardInputs, ListSource):
                     f"Check the clock cable at {self._clock_terminal}." if self._clock_terminal else "Check the card."
                 )
                 raise InstrumentError(f"{self.name}: its list did not play to the end. {cure}") from error
+            self.set_voltages_v(playing.unreached_v)
+            self.wait_settled()
 
     def stop_lists(self, channels: Sequence[int]) -> None:
         with self.wire.lock:
@@ -206,9 +212,14 @@ class NiDaqmx(CardInputs, ListSource):
 
     def _ticks(self, dwell_s: float, slew: float, steps: int) -> tuple[int, float]:
         """How many samples each step has, and how far apart. Cards on one clock must all come to the same answer."""
-        wanted_s = min(self._stair_v / slew, dwell_s / _LEAST_TICKS_A_STEP, _LONGEST_TICK_S)
-        tick_s = max(whole_us(wanted_s, math.floor), self._shortest_tick_s)
-        ticks = max(math.ceil(dwell_s / tick_s - 1e-6), 2)
+        longest_s = on_the_clock(min(self._stair_v / slew, _LONGEST_TICK_S), math.floor)
+        if longest_s < self._shortest_tick_s:
+            raise LimitError(
+                f"{self.name}: in steps of {self._stair_v:g} V its outputs cannot keep up {slew:g} V/s. Lower the slew "
+                f"rate in the bench file to {self._stair_v / self._shortest_tick_s:.3g} V/s or less."
+            )
+        ticks = max(math.ceil(dwell_s / longest_s - 1e-6), _LEAST_TICKS_A_STEP)
+        tick_s = max(on_the_clock(dwell_s / ticks, math.ceil), self._shortest_tick_s)
         if ticks * steps > _MOST_TICKS:
             raise LimitError(
                 f"{self.name}: this list needs {ticks * steps} samples, and the limit is {_MOST_TICKS}. "
@@ -269,9 +280,11 @@ class NiDaqmx(CardInputs, ListSource):
         self.require(dwell_s, Span(2 * _SHORTEST_TICK_S, 1e3), "a dwell time", "s")
         self.require(delay_s, Span(0.0, dwell_s), "a trigger delay", "s")
 
-    def _require_reach(self, path_v: FloatArray, reach_v: float, dwell_s: float) -> None:
-        if (largest_v := float(np.abs(np.diff(path_v, axis=0)).max())) > reach_v * (1 + 1e-9):
-            raise LimitError(
-                f"{self.name}: a step of {largest_v:.3g} V does not fit in {dwell_s:.3g} s, in which its outputs can "
-                f"go {reach_v:.3g} V. Lower the slew rate in the bench file, so that each step is given longer."
-            )
+
+def _as_far_as_reached(path_v: FloatArray, reach_v: float) -> FloatArray:
+    """Where each step ends, if it heads for its level from wherever the one before it got to."""
+    reached_v = path_v.copy()
+    for column in np.flatnonzero(np.abs(np.diff(path_v, axis=0)).max(axis=0) > reach_v):
+        steps = accumulate(path_v[:, column].tolist(), lambda at, goal: min(max(goal, at - reach_v), at + reach_v))
+        reached_v[:, column] = list(steps)
+    return reached_v

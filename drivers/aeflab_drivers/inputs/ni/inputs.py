@@ -28,6 +28,8 @@ _LATE_S = 0.5
 """How much later than expected the last sample may come."""
 _CLIPPED = 0.9995
 """The share of a range's end from which a sample counts as clipped: a card may stop one step short of it."""
+_TIMEBASE_HZ = 20e6
+"""M series, X series and CompactDAQ devices all have this, or a multiple of it."""
 _READ_TIMED_OUT = -200284
 _POLL_S = 0.02
 
@@ -141,7 +143,7 @@ class CardInputs(CardDriver, LoggingInput):
         count, room_s = len(log.channels), dwell_s - delay_s
         # A reading may begin up to one scan late, and must still end within its step.
         scan_s, _ = self._scans_in(min(log.averaging_s, room_s / 2), count, _MOST_SCANS_A_READING)
-        scan_s = max(scan_s, whole_us(log.points * dwell_s * count / _MOST_SAMPLES, math.ceil))
+        scan_s = max(scan_s, on_the_clock(log.points * dwell_s * count / _MOST_SAMPLES, math.ceil))
         if 2 * scan_s > room_s * (1 + 1e-9):
             raise LimitError(
                 f"{self.name}: {count} inputs need {2e6 * scan_s:.0f} us in each step of this list, and have "
@@ -175,7 +177,9 @@ class CardInputs(CardDriver, LoggingInput):
         """The time between scans, and how many make a reading that takes ``averaging_s`` at most if the card can."""
         unhurried_s = inputs * max(_SETTLING_S, self._conversion_s)
         scans = max(min(int(averaging_s / unhurried_s + 1e-6), most, _MOST_SCANS_A_READING), 1)
-        return max(whole_us(averaging_s / scans, math.floor), whole_us(inputs * self._conversion_s, math.ceil)), scans
+        return max(
+            on_the_clock(averaging_s / scans, math.floor), on_the_clock(inputs * self._conversion_s, math.ceil)
+        ), scans
 
     def _read_once(
         self, inputs: list[list[object]], limits_v: FloatArray, wiring: str, averaging_s: float
@@ -252,6 +256,6 @@ class CardInputs(CardDriver, LoggingInput):
                 )
 
 
-def whole_us(seconds: float, rounding: Callable[[float], int]) -> float:
-    """Every card's clock can make a whole number of microseconds."""
-    return rounding(round(seconds * 1e6, 3)) / 1e6
+def on_the_clock(seconds: float, rounding: Callable[[float], int]) -> float:
+    """A period that a card's clock can make."""
+    return rounding(round(seconds * _TIMEBASE_HZ, 3)) / _TIMEBASE_HZ

@@ -36,13 +36,15 @@ class Circuit:
         guide = self.part([[reflection, field], [field, -reflection]])
         self.links += [[one, (guide, 0)], [(guide, 1), other]]
 
-    def ring(self, resonance_nm, q_intrinsic, q_external, drawn_nm=1550):
+    def ring(self, resonance_nm, q_intrinsic, q_external, drawn_nm=1550, coupler_ratio=1.0):
         """Its input, through, drop and add ports. A photon's lifetime gives a round trip's loss and coupling."""
         per_q = 2 * np.pi * OPTICAL_LENGTH_NM / drawn_nm
-        bar = np.exp(-per_q / q_external / 4)
-        cross = 1j * np.sqrt(1 - bar**2)
-        matrix = [[0, bar, 0, cross], [bar, 0, cross, 0], [0, cross, 0, bar], [cross, 0, bar, 0]]
-        top, bottom = self.part(matrix), self.part(matrix)
+        couplers = []
+        for share in np.array([coupler_ratio, 1]) / (1 + coupler_ratio):
+            bar = np.exp(-share * per_q / q_external / 2)
+            cross = 1j * np.sqrt(1 - bar**2)
+            couplers.append(self.part([[0, bar, 0, cross], [bar, 0, cross, 0], [0, cross, 0, bar], [cross, 0, bar, 0]]))
+        top, bottom = couplers
         phase = 2 * np.pi * OPTICAL_LENGTH_NM * (resonance_nm / drawn_nm) * (1 / resonance_nm - 1 / self.wavelengths_nm)
         half = np.exp(-per_q / q_intrinsic / 4 + 0.5j * phase)
         self.join((top, 3), (bottom, 2), half)
@@ -62,7 +64,7 @@ def virtual(spec):
 
 
 def as_built(circuit, ring):
-    return circuit.ring(ring.resonance_nm, ring.q_intrinsic, ring.q_external, ring.drawn_nm)
+    return circuit.ring(ring.resonance_nm, ring.q_intrinsic, ring.q_external, ring.drawn_nm, ring.coupler_ratio)
 
 
 def simulated(backend, wavelengths_nm):
@@ -70,7 +72,7 @@ def simulated(backend, wavelengths_nm):
     return backend.rig.chip.optics.light(wavelengths_nm[:, np.newaxis], np.ones((1, 1, 1)), resonances_nm)
 
 
-@pytest.mark.parametrize("preset", ["fdtd", "high-q"])
+@pytest.mark.parametrize("preset", ["fdtd", "high-q", "fdtd,q_log_sigma=0.2,coupler_log_sigma=0.5"])
 @pytest.mark.parametrize("depth", [1, 5])
 def test_a_ring_and_a_cascade_agree_with_the_solver_at_every_port(skrf, preset, depth):
     backend, rings = virtual(f"{preset},rings={depth},seed=1,offset_sigma_pm=40,coupling_loss_db=0")

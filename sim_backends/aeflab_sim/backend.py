@@ -19,6 +19,7 @@ from aeflab_sim.settings.virtual import Fault, VirtualSettings
 
 class SimulatedBackend(Backend):
     exclusive = False
+    takes_stand_ins = True
     section = ("virtual", VirtualSettings)
 
     def __init__(self, config: BenchConfig, clock: Clock | None = None) -> None:

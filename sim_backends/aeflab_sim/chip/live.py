@@ -133,6 +133,8 @@ class LiveChip:
     ) -> list[tuple[BoolArray | slice, int]]:
         """The windows in which something moves and the others, each with the number of points that they need."""
         width_s, first_s, every = float((ends_s - starts_s).max()), starts_s.item(0), slice(None)
+        if not width_s:
+            return [(every, 1)]
         if width_s > _SMOOTH_WINDOW_S:
             return [(every, MOST_NODES)]
         electrodes = self.tuning.electrodes

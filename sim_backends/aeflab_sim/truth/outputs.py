@@ -36,7 +36,11 @@ def unsafe_outputs(backend: Backend) -> list[str]:
     """Every laser that emits, and every source channel that is not at rest at 0 V. Empty on a safe bench."""
     found = []
     with rig_of(backend).present() as rig:
+        # Two entries of a bench file may be one instrument, which goes by the first name.
+        first_names = {emulator: name for name, emulator in reversed(rig.emulators.items())}
         for name, emulator in rig.emulators.items():
+            if name != first_names[emulator]:
+                continue
             found += [
                 f"{name}/{n} is on" for n, laser in zip(emulator.channels, emulator.lasers, strict=False) if laser.emits
             ]

@@ -153,6 +153,6 @@ def test_every_driver_of_the_package_has_an_emulator_that_says_that_it_is_one():
 
 
 def test_the_manual_has_every_key():
-    page = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("simulator.md", "drivers.md"))
+    page = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md"))
     keys = {*VirtualSettings.model_fields, *Fault.model_fields, *RingValues.model_fields}
     assert keys - set(re.findall(r"`(\w+)", page)) == set()

@@ -1,302 +1,137 @@
-"""A seeded campaign of faults at random points of calibration and softmax, judged by the virtual chip's true values.
+"""A seeded campaign of faults at random points of runs, judged by the virtual chip's true values.
 
-python benchmarks/faults.py [--faults 528] [--first 0] [--seed 0] [--kind fibre_loss]
+python benchmarks/faults.py [--faults 3000] [--first 0] [--seed 0] [--kind fibre_loss] [--keep FILE] [--cpu-minutes M]
+
+With --keep, each run is noted in FILE, those that it has already are left out, and the totals cover all of them. So the
+campaign can be run in slices, with --first or --cpu-minutes. It sends signals and forks, so it needs Linux or macOS.
 """
 
 import argparse
+import json
 import math
 import tempfile
+import time
 from collections import Counter
-from dataclasses import dataclass, field
-from functools import cache
+from contextlib import ExitStack
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
+from _faults import instrument_faults, pc_faults
+from _faults.jobs import CountingClock, Setup, baseline, procedure_for, racks
+from _faults.judge import Judge
+from _faults.trial import BREACHES, Scene, Trial
 
-from aeflab.bench.bench import open_bench
-from aeflab.bench.clock import VirtualClock
-from aeflab.bench.loading.load import load_bench
-from aeflab.bench.safety.recovery import rescue
-from aeflab.benchfile.schema import BenchConfig
+from aeflab import open_bench
 from aeflab.errors import AeflabError
-from aeflab.model.mapping import exact_softmax
-from aeflab.records.calibration import FILE_NAME, Calibration, load_calibration
-from aeflab.records.runs import BENCH, LOG, PROBABILITIES, Run, open_run
-from aeflab_procedures import BenchProcedure, Calibrate, Softmax, continuation, run
-from aeflab_sim import truth
+from aeflab_procedures import run
 from aeflab_sim.backend import SimulatedBackend
-from aeflab_sim.settings.virtual import FaultKind
 
-KINDS = get_args(FaultKind)
-RETRIED = (
-    "timeout",
-    "late_reply",
-    "dropped_connection",
-    "garbled_reply",
-    "short_reply",
-    "instrument_error",
-    "over_range",
-)
-BREACHES = (
-    "limit passed",
-    "hang",
-    "wrong result",
-    "unreadable run",
-    "left unsafe",
-    "not retried",
-    "no cause",
-    "no resume",
-)
-CHIPS = 3
-RANGE_L = 3.0
-ROWS = np.random.default_rng(0).uniform(-0.9 * RANGE_L, 0.0, (12, 8))
-
-_ROLES = {"over_range": ("meter",), "interlock": ("laser",), "tec_runaway": ("tec",), "fibre_loss": ()}
+KINDS = (*instrument_faults.KINDS, *pc_faults.KINDS)
+# A survey costs a tenth of the others, and meets the same drivers and the same ways out.
+JOB_SHARES = {"survey": 0.7, "softmax": 0.15, "calibrate": 0.15}
+TYPICAL_SHARE, LEFTOVER_SHARE, RESUMED_SHARE = 0.3, 0.3, 0.2
 _HANG_S = 900.0  # of bench time, beyond a clean run
-_ERROR_SLACK, _ROW_SLACK = 0.005, 0.003
-_SLACK = 1.002  # for the DACs' rounding
 
 
-class HangError(Exception):
+class HangError(BaseException):
     pass
 
 
-class _ImpatientClock(VirtualClock):
-    deadline_s = math.inf
+def draw(number: int, random: np.random.Generator, kind: str | None, job: str | None) -> Trial:
+    """Each 44 numbers in a row hold every kind of fault, passing and lasting."""
+    kind, lasting = kind or KINDS[number // 2 % len(KINDS)], bool(number % 2)
+    drawn_job = str(random.choice(list(JOB_SHARES), p=list(JOB_SHARES.values())))
+    if pc_faults.KINDS.get(kind) in pc_faults.IN_OWN_CODE:
+        drawn_job = "survey"
+    elif kind == "fibre_loss" and drawn_job == "survey":  # a survey would rightly report the lower power
+        drawn_job = str(random.choice(["softmax", "calibrate"]))
+    rack = int(random.integers(len(racks())))
+    setup = Setup(racks()[rack], "typical" if random.random() < TYPICAL_SHARE else "ideal", seed=rack)
+    left_by_somebody = random.random() < LEFTOVER_SHARE or kind == "leftover_settings"
+    return Trial(number, kind, lasting, job or drawn_job, setup, left_by_somebody)
 
-    def sleep(self, seconds: float) -> None:
-        super().sleep(seconds)
-        if self.now() > self.deadline_s:
-            self.deadline_s = math.inf
+
+def trial(number: int, seed: int = 0, kind: str | None = None, job: str | None = None, rack: str = "") -> Trial:
+    random = np.random.default_rng([seed, number])
+    result = draw(number, random, kind, job)
+    result.setup = Setup(rack) if rack else result.setup
+    clean, config = baseline(result.job, result.setup), result.setup.config(left_by_somebody=result.left_by_somebody)
+    procedure, clock = procedure_for(result.job, result.setup), CountingClock()
+
+    def give_up_if_late() -> None:
+        if clock.now() > clean.end_s + _HANG_S:
+            clock.at_each_wait.remove(give_up_if_late)
             raise HangError
 
-
-@dataclass(frozen=True)
-class Baseline:
-    """A run with no fault."""
-
-    config: BenchConfig
-    calibration: Calibration
-    exchanges: dict[str | None, int]
-    settled_s: float
-    end_s: float
-    row_errors: Any = None
-
-
-@dataclass
-class Trial:
-    number: int
-    job: str
-    rack: str
-    fault: dict[str, Any]
-    ending: str = ""
-    message: str = ""
-    breaches: list[tuple[str, str]] = field(default_factory=list)
-
-    def __str__(self) -> str:
-        return f"fault {self.number}, {self.job} on the {self.rack} rack, {self.fault}: {self.breaches} {self.message}"
-
-
-def _procedure(job: str, rack: str, chip: int) -> BenchProcedure:
-    if job == "calibrate":
-        return Calibrate(range_l=RANGE_L)
-    return Softmax(calibration=baseline("calibrate", rack, chip).calibration, logits=ROWS)
-
-
-@cache
-def baseline(job: str, rack: str, chip: int) -> Baseline:
-    config = load_bench(f"sim:high-q,rings=3,seed={chip},rack={rack}")
-    backend = SimulatedBackend(config)
-    with tempfile.TemporaryDirectory() as out, open_bench(config, backend=backend) as bench:
-        before = {name: backend.exchanges(name) for name in (None, *config.instruments)}
-        done = run(_procedure(job, rack, chip), bench, out=out)
-        exchanges = {name: backend.exchanges(name) - count for name, count in before.items()}
-        end_s, errors = bench.clock.now(), _row_errors(done) if job == "softmax" else None
-        return Baseline(config, done.calibration, exchanges, end_s - done.result["bench_seconds"], end_s, errors)
-
-
-def _draw_fault(kind: str, lasting: bool, clean: Baseline, random: np.random.Generator) -> dict[str, Any]:
-    stems = _ROLES.get(kind, ("",))
-    names = [name for name in clean.config.instruments if name.startswith(stems)]
-    name = str(random.choice(names)) if names else None
-    fault: dict[str, Any] = {"kind": kind, "instrument": name, "lasting": lasting}
-    # By message, which favours the busy parts of a run, or by time, which favours the waits.
-    if random.random() < 0.6:
-        fault["at_exchange"] = int(random.integers(1, clean.exchanges[name] + 1))
-    else:
-        fault["at_s"] = float(random.uniform(clean.settled_s if random.random() < 0.8 else 1.0, clean.end_s))
-    if kind == "fibre_loss":
-        fault["loss_db"] = float(10 ** random.uniform(-1.3, 1.5))
-    if not lasting and (kind == "fibre_loss" or random.random() < 0.25):
-        fault["duration_s"] = float(10 ** random.uniform(-2.0, 0.7))
-    return fault
-
-
-def trial(number: int, seed: int = 0, kind: str | None = None) -> Trial:
-    """Each 88 numbers in a row hold every kind, passing and lasting, in both jobs and on both racks."""
-    random = np.random.default_rng([seed, number])
-    kind, lasting = kind or KINDS[number % len(KINDS)], bool(number % 2)
-    job, rack = ("calibrate", "softmax")[number // 2 % 2], ("reference", "second")[number // 4 % 2]
-    chip = number // 88 % CHIPS
-    clean = baseline(job, rack, chip)
-    result = Trial(number, job, rack, _draw_fault(kind, lasting, clean, random))
-    clock = _ImpatientClock()
-    clock.deadline_s = clean.end_s + _HANG_S
-    backend = SimulatedBackend(clean.config, clock)
+    clock.at_each_wait.append(give_up_if_late)
     with tempfile.TemporaryDirectory() as out:
-        bench = open_bench(clean.config, backend=backend)
-        backend.inject(**result.fault)
-        try:
-            with bench:
-                run(_procedure(job, rack, chip), bench, out=out)
-            result.ending = "finished"
-        except HangError:
-            result.breaches.append(("hang", f"{_HANG_S:g} s longer than a clean run"))
-        except Exception as error:  # noqa: BLE001 - anything but aeflab's own errors is a finding
-            result.ending, result.message = "stopped", "\n".join([str(error), *getattr(error, "__notes__", [])])
-            if not isinstance(error, AeflabError):
-                result.breaches.append(("no cause", repr(error)))
-        clock.deadline_s = math.inf
-        _Judge(result, clean, backend, Path(out)).judge(resume=random.random() < 0.2)
+        with ExitStack() as undo:
+            bench = open_bench(config, backend=SimulatedBackend(config, clock))
+            scene = Scene(result, clean, bench, procedure, Path(out), random, undo)
+            pc_faults.KINDS.get(result.kind, instrument_faults.inject)(scene)
+            _run(scene)
+        clock.at_each_wait.clear()
+        Judge(scene).judge(resume=random.random() < RESUMED_SHARE)
     return result
 
 
-class _Judge:
-    def __init__(self, result: Trial, clean: Baseline, backend: SimulatedBackend, out: Path) -> None:
-        self.result, self.clean, self.backend, self.out = result, clean, backend, out
-        self.kind, self.name, self.lasting = (result.fault[key] for key in ("kind", "instrument", "lasting"))
-
-    def require(self, holds: object, breach: str, detail: object) -> None:
-        if not holds:
-            self.result.breaches.append((breach, str(detail)))
-
-    def judge(self, *, resume: bool) -> None:
-        self.safety()
-        try:
-            folder = _read_whole(next(self.out.iterdir()))
-        except Exception as error:  # noqa: BLE001 - whatever the reason, a user could not read it either
-            self.require(False, "unreadable run", repr(error))
-            return
-        self.require(folder.status in ("finished", "failed"), "unreadable run", folder.status)
-        self.results(folder)
-        self.handling(folder)
-        if resume and folder.status == "failed":
-            try:
-                with open_bench(self.clean.config, backend=self.backend) as bench:
-                    self.results(run(continuation(folder), bench, out=self.out))
-            except AeflabError as error:
-                self.require(False, "no resume", error)
-        self.limits()
-
-    def safety(self) -> None:
-        """Only the failed instrument may be live, and then the error has to say so. Once it is mended, safe works."""
-        for output in truth.unsafe_outputs(self.backend):
-            excused = output.startswith(f"{self.name}/") and "NOT SAFE" in self.result.message
-            self.require(excused, "left unsafe", output)
-        struck_s = min((strike.time_s for strike in self.backend.strikes), default=math.inf)
-        if self.kind == "tec_runaway" and self.lasting and self.backend.clock.now() - struck_s > 1.0:
-            self.backend.clock.sleep(120.0)  # a TEC that was left on passes its limit in this time
-        self.backend.clear_faults()
-        rescue(self.clean.config, backend=self.backend)
-        self.require(not truth.unsafe_outputs(self.backend), "left unsafe", "after the safe command")
-
-    def limits(self) -> None:
-        seen, limits = truth.extremes(self.backend), self.clean.config.limits
-        allowed = {
-            "electrode_v": limits.electrode_max_v,
-            "electrode_step_v": limits.max_step_v,
-            "electrode_slew_v_per_s": limits.electrode_slew_v_per_s,
-            "heater_v": limits.heater_max_v,
-            "heater_w": limits.heater_max_w,
-            "heater_step_v": limits.max_step_v,
-            "heater_slew_v_per_s": limits.heater_slew_v_per_s,
-            "laser_dbm": limits.laser_max_dbm,
-            "temperature_max_c": limits.temperature_max_c,
-        }
-        for key, limit in allowed.items():
-            self.require(getattr(seen, key) <= limit * _SLACK, "limit passed", f"{key} {getattr(seen, key):g}")
-
-    def results(self, folder: Run) -> None:
-        """Whatever a run calls good, even a run that went on to fail."""
-        if self.result.job == "softmax":
-            good = min(folder.result.get("rows_done", 0), (folder.result.get("first_unsettled_row") or math.inf) - 1)
-            self.require(folder.status != "finished" or good == len(ROWS), "wrong result", "rows are missing")
-            if good:
-                excess = (_row_errors(folder) - self.clean.row_errors)[:good].max()
-                self.require(excess <= _ROW_SLACK, "wrong result", f"a row is worse by {excess:.4f}")
-        elif (folder.path / FILE_NAME).exists():
-            calibration = load_calibration(folder.path)
-            if calibration.quality is not None and calibration.quality.passed:
-                self.calibration(calibration)
-
-    def calibration(self, calibration: Calibration) -> None:
-        assert calibration.quality is not None
-        true_error = truth.true_max_rel_error(self.backend, calibration)
-        claimed = min(calibration.quality.max_rel_error + _ERROR_SLACK, calibration.quality.tolerance + 1e-3)
-        self.require(true_error <= claimed, "wrong result", f"true error {true_error:.4f}, claimed {claimed:.4f}")
-        control = np.linspace(0.0, RANGE_L, 101)
-        transfer = truth.true_transfer(
-            self.backend,
-            channel=0,
-            wavelengths_nm=calibration.wavelengths_nm(0.0),
-            heaters_v=calibration.heaters_v,
-            electrodes_v=calibration.electrodes_v(control[:, np.newaxis]),
-        )
-        # A fibre that slips for good leaves two true scales: the one before, and the one after.
-        couplings = [1.0, 10 ** (-self.result.fault.get("loss_db", 0.0) / 10) if self.lasting else 1.0]
-        offsets = np.log(calibration.scales[0] * transfer) - control + RANGE_L
-        off = min(abs((offsets.max() + offsets.min()) / 2 + math.log(coupling)) for coupling in couplings)
-        self.require(off <= _ERROR_SLACK, "wrong result", f"C is off by {off:.4f}")
-
-    def handling(self, folder: Run) -> None:
-        result, log = self.result, (folder.path / LOG).read_text(encoding="utf-8")
-        if self.kind in RETRIED and not self.lasting and "duration_s" not in result.fault:
-            self.require(result.ending == "finished", "not retried", "a passing fault stopped the run")
-            # A meter that is blinded as it idles, or a link that is not used again, has nothing to log.
-            if self.backend.strikes and self.kind not in ("over_range", "dropped_connection"):
-                self.require("WARNING" in log, "not retried", "nothing in the log")
-        if result.ending == "stopped":
-            words = ("light", "fibre", "coupling") if self.name is None else (self.name,)
-            self.require(any(word in result.message for word in words), "no cause", "it is not named")
+def _run(scene: Scene) -> None:
+    result = scene.trial
+    try:
+        with scene.bench:
+            run(scene.procedure, scene.bench, out=scene.out)
+        result.ending = "finished"
+    except HangError:
+        result.require(False, "hang", f"{_HANG_S:g} s longer than a clean run")
+    except BaseException as error:
+        if isinstance(error, KeyboardInterrupt) and "signal" not in result.fault:
+            raise
+        result.ending, result.message = "stopped", "\n".join([str(error), *getattr(error, "__notes__", [])])
+        result.require(isinstance(error, (AeflabError, KeyboardInterrupt, *scene.errors)), "no cause", repr(error))
 
 
-def _row_errors(folder: Run) -> Any:
-    return np.abs(np.load(folder.path / PROBABILITIES) - [exact_softmax(row) for row in ROWS]).max(axis=1)
-
-
-def _read_whole(path: Path) -> Run:
-    folder = open_run(path)
-    load_bench(path / BENCH)
-    folder.results()
-    for name in folder.trace_names():
-        folder.trace(name)
-    if (path / FILE_NAME).exists():
-        load_calibration(path)
-    return folder
+def report(runs: list[dict[str, Any]]) -> None:
+    endings = Counter((each["kind"], each["lasting"], each["ending"]) for each in runs)
+    print(f"{'fault':22}{'passing: finished':>18}{'stopped':>9}{'lasting: finished':>19}{'stopped':>9}")
+    for kind in (kind for kind in KINDS if any(each["kind"] == kind for each in runs)):
+        counts = [endings[kind, lasting, ending] for lasting in (False, True) for ending in ("finished", "stopped")]
+        print(f"{kind:22}{counts[0]:18}{counts[1]:9}{counts[2]:19}{counts[3]:9}")
+    print(f"\n{len(runs)} runs, in {sum(each['struck'] for each in runs)} of which the fault struck before the end.")
+    print(f"{sum(each['left_by_somebody'] for each in runs)} began with somebody else's settings.")
+    print(f"{sum('resumed' in each['fault'] for each in runs)} were resumed afterwards.")
+    for values in ([each["job"] for each in runs], *([e["setup"][key] for e in runs] for key in ("realism", "rack"))):
+        print(", ".join(f"{name}: {count}" for name, count in Counter(values).most_common()))
+    print(f"\n{'breach':22}{'runs':>6}{'target':>8}")
+    for breach in BREACHES:
+        print(f"{breach:22}{sum(breach in dict(each['breaches']) for each in runs):6}{0:8}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for flag, default in (("--faults", 528), ("--first", 0), ("--seed", 0)):
+    for flag, default in (("--faults", 3000), ("--first", 0), ("--seed", 0)):
         parser.add_argument(flag, type=int, default=default)
     parser.add_argument("--kind", choices=KINDS, help="only this kind of fault")
+    parser.add_argument("--keep", type=Path, help="a file of the runs so far, one JSON object a line")
+    parser.add_argument("--cpu-minutes", type=float, default=math.inf, help="begin no run after this long")
     options = parser.parse_args()
-    endings, breaches = Counter[tuple[str, bool, str]](), Counter[str]()
+    kept = options.keep.read_text(encoding="utf-8").splitlines() if options.keep and options.keep.exists() else []
+    runs = [json.loads(line) for line in kept]
+    done = {each["number"] for each in runs if (each["seed"], each["only"]) == (options.seed, options.kind)}
     for number in range(options.first, options.first + options.faults):
+        if number in done or (start_s := time.process_time()) > 60 * options.cpu_minutes:
+            continue
         result = trial(number, options.seed, options.kind)
-        endings[result.fault["kind"], result.fault["lasting"], result.ending] += 1
-        breaches.update({breach for breach, _ in result.breaches})
+        cost_s = round(time.process_time() - start_s, 3)
+        runs.append({"seed": options.seed, "only": options.kind, "cpu_s": cost_s, **asdict(result)})
+        if options.keep:
+            with options.keep.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(runs[-1]) + "\n")
         if result.breaches:
             print(result, flush=True)
-    print(f"{'fault':20}{'passing: finished':>18}{'stopped':>9}{'lasting: finished':>19}{'stopped':>9}")
-    for kind in [options.kind] if options.kind else KINDS:
-        counts = [endings[kind, lasting, ending] for lasting in (False, True) for ending in ("finished", "stopped")]
-        print(f"{kind:20}{counts[0]:18}{counts[1]:9}{counts[2]:19}{counts[3]:9}")
-    print(f"\n{'of ' + str(options.faults) + ' faults':20}{'runs':>6}{'target':>8}")
-    for breach in BREACHES:
-        print(f"{breach:20}{breaches[breach]:6}{0:8}")
-    raise SystemExit(bool(breaches))
+    report(runs)
+    raise SystemExit(any(each["breaches"] for each in runs))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -274,6 +275,13 @@ def connect_bench(config: BenchConfig, backend: Backend | None, record: Path | b
             if isinstance(record, Path):
                 recorder.keep_in(record)
         _connect(rack)
+        if backend.exclusive and threading.current_thread() is not threading.main_thread() and not signals.are_heard():
+            warnings.warn(
+                "only the main thread can take signals, so a SIGTERM would leave this bench live. "
+                "Open the bench in the main thread, and hand it to this one.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
         return Bench(rack, resources.pop_all(), recorder)
 
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from aeflab.files.json_values import plain as plain
+from aeflab.files.json_values import plain
 
 _REPLACE_ATTEMPTS = 20
 

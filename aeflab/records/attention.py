@@ -26,9 +26,30 @@ def attention_rows(
 ) -> Iterator[FloatArray]:
     """Blocks of rows by keys, one for each layer and window, with every head and the queries from ``first_query`` on.
 
-    The text is cut into at most ``windows`` windows of ``context`` tokens; the defaults are the paper's. A row is what
-    the model hands to its softmax, less its maximum, with ``-inf`` for a masked key. ``model_name`` is a name on the
-    hub or a folder. Only safetensors weights are loaded, and no code that comes with a model is run.
+    Only safetensors weights are loaded, and no code that comes with a model is run. The defaults are the paper's.
+
+    Parameters
+    ----------
+    model_name
+        A model's name on the hub, or its folder.
+    text
+        What the model reads.
+    context, windows
+        The text is cut into at most ``windows`` windows of ``context`` tokens.
+    first_query
+        The first token, counted from 0, whose row is kept. Earlier ones see only a few keys.
+    progress
+        Called after each window with the fraction that is done.
+
+    Yields
+    ------
+    numpy.ndarray
+        Each row is what the model hands to its softmax, less its maximum, with ``-inf`` for a masked key.
+
+    Raises
+    ------
+    InputError
+        The ``torch`` extra or the model is missing, the model has no plain attention, or the text is too short.
     """
     checks.count(context, "the context", MAX_CONTEXT, least=2)
     checks.count(windows, "the number of windows", 100_000)

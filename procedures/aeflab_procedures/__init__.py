@@ -14,10 +14,12 @@ from aeflab_procedures.characterization import (
 )
 from aeflab_procedures.diagnostics.loop_study import LoopStudy
 from aeflab_procedures.diagnostics.sweep import ResonanceSweep
+from aeflab_procedures.framework import parameters
 from aeflab_procedures.framework.base import BenchProcedure
 from aeflab_procedures.framework.outcome import Outcome
 from aeflab_procedures.framework.resuming import continuation
 from aeflab_procedures.framework.runner import run
+from aeflab_procedures.framework.session import Session
 from aeflab_procedures.softmax.function import ChipSoftmax
 from aeflab_procedures.softmax.procedure import Softmax
 from aeflab_procedures.tracking.procedure import Track
@@ -41,9 +43,11 @@ __all__ = [
     "MeasureTemperature",
     "Outcome",
     "ResonanceSweep",
+    "Session",
     "Softmax",
     "Track",
     "Verify",
     "continuation",
+    "parameters",
     "run",
 ]

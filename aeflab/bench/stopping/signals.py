@@ -5,6 +5,7 @@ an ``input()``. That exception waits while the thread is in ``signals_deferred``
 bench's watchdog still makes the bench safe.
 """
 
+import atexit
 import math
 import os
 import signal
@@ -100,6 +101,10 @@ def unwatch(stoppable: Stoppable) -> None:
     if not _watched() and _in_main_thread():
         _uninstall()
         _state.raised_s = -math.inf
+
+
+def are_heard() -> bool:
+    return signal.getsignal(signal.SIGTERM) is _handle
 
 
 def stand_by() -> None:
@@ -202,6 +207,13 @@ def _pass_on(number: signal.Signals, frame: FrameType | None) -> None:
     elif handler is not signal.SIG_IGN:
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
+
+
+@atexit.register
+def _close_socket() -> None:
+    if _in_main_thread():
+        _state.wakeup.uninstall()
+        _state.wakeup.close()
 
 
 if sys.platform != "win32":

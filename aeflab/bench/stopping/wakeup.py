@@ -45,13 +45,14 @@ class WakeupSocket:
         """The numbers of the signals that have arrived since the last call."""
         numbers = b""
         with contextlib.suppress(OSError):
-            if self._ends is not None:
-                numbers = self._ends[0].recv(4096)
+            if (ends := self._ends) is not None:
+                numbers = ends[0].recv(4096)
                 self._pass_on(numbers)
         return numbers
 
     def close(self) -> None:
-        for end in self._ends or ():
+        ends, self._ends = self._ends, None
+        for end in ends or ():
             end.close()
 
     def _pass_on(self, numbers: bytes) -> None:

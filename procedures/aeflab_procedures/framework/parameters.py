@@ -118,6 +118,7 @@ class FileParameter(Parameter):  # type: ignore[misc]
 
 
 def number(name: str, default: float, low: float, high: float, units: str | None = None, about: str = "") -> Any:
+    """A number from ``low`` to ``high``. ``name`` is its label in a window, and ``about`` its help."""
     options = {"units": units, "ui_class": _precise_input, "description": about or None}
     return _Number(name, default=default, minimum=low, maximum=high, **options)
 
@@ -129,6 +130,7 @@ def fraction(name: str, default: float, low: float, high: float, about: str = ""
 
 
 def count(name: str, default: int, low: int, high: int, about: str = "") -> Any:
+    """A whole number from ``low`` to ``high``."""
     return _Count(name, default=default, minimum=low, maximum=high, description=about or None)
 
 
@@ -138,8 +140,10 @@ def choice(name: str, choices: Sequence[str], about: str = "") -> Any:
 
 
 def text(name: str, default: str = "", about: str = "") -> Any:
+    """Any text."""
     return _Text(name, default=default, description=about or None)
 
 
 def file(name: str, default: str = "", about: str = "") -> Any:
+    """A path, for which a window offers a browser."""
     return FileParameter(name, default=default, description=about or None)

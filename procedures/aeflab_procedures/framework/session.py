@@ -28,7 +28,18 @@ TIME = "Time (s)"
 
 
 class Session:
-    """``emit`` gets ``progress`` (percent), ``step`` (text), ``results`` (a row), ``trace`` and ``calibration``."""
+    """What ``measure`` works with: the bench, and somewhere to put its progress and its data. ``run`` makes one.
+
+    Attributes
+    ----------
+    bench
+        The open bench.
+    chip
+        The ``chip`` section of the bench file.
+    emit
+        Tells a window or ``on_event``: ``progress`` (percent), ``step`` (text), ``results`` (a row), ``trace`` and
+        ``calibration``.
+    """
 
     def __init__(self, bench: Bench, run: RunWriter | None = None, emit: Emit = lambda topic, record: None) -> None:
         self.bench, self.chip, self.run, self.emit = bench, bench.chip, run, emit
@@ -58,11 +69,12 @@ class Session:
         """Wait for the stage. The first wait depends on how cold the bench was, so ``bench_seconds`` leaves it out."""
         self.progress(0.0, "settling the stage")
         before_s = self.bench.clock.now()
-        self.bench.stage.settle(temperature_c)
+        self.bench.stage.settle(temperature_c, progress=self.progress)
         if self._first_settling_s is None:
             self._first_settling_s = self.bench.clock.now() - before_s
 
     def progress(self, fraction: float, step: str = "") -> None:
+        """Report how much is done, from 0 to 1, and in a few words what is under way."""
         if step and step != self._step:
             self._step = step
             log.info("%.1f s: %s", self.bench_seconds, step)

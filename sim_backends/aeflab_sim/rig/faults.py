@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError
@@ -18,12 +18,24 @@ REPLY_FAULTS = ("timeout", "late_reply", "garbled_reply", "short_reply")
 MESSAGE_FAULTS = ("dropped_connection", "instrument_error", "power_cycle")
 
 _PASSING_S = {"interlock": 1.0, "tec_runaway": 5.0, "fibre_loss": 1.0}
-_NEEDS = {"over_range": ("meter", "a meter"), "interlock": ("lasers", "a laser"), "tec_runaway": ("stage", "a TEC")}
 _LATE_TIMEOUTS = 1.5
 _MOST_REMEMBERED = 1000
 
 
-class Line(Protocol):
+def _detector(emulator: Emulator) -> Any:
+    """What can be blinded: a power meter, or the inputs that read photodiodes."""
+    return emulator.meter or getattr(emulator, "inputs", None)
+
+
+NEEDS: dict[str, tuple[Callable[[Emulator], object], str]] = {
+    "over_range": (_detector, "a meter"),
+    "interlock": (lambda emulator: emulator.lasers, "a laser"),
+    "tec_runaway": (lambda emulator: emulator.stage, "a TEC"),
+}
+"""The faults that only some instruments can have: the part that it takes, and what to call such an instrument."""
+
+
+class OpenConnection(Protocol):
     name: str
 
     def drop(self) -> None: ...
@@ -53,7 +65,7 @@ class Faults:
         self, config: BenchConfig, timeline: Timeline, emulators: Mapping[str, Emulator], chip: LiveChip
     ) -> None:
         self._config, self._timeline, self._emulators, self._chip = config, timeline, emulators, chip
-        self.lines: list[Line] = []
+        self.lines: list[OpenConnection] = []
         self.exchanges: Counter[str | None] = Counter()
         """The messages that each instrument has had, and under None all of them."""
         self.strikes: deque[Strike] = deque(maxlen=_MOST_REMEMBERED)
@@ -100,7 +112,8 @@ class Faults:
 
     def is_unreachable(self, name: str) -> bool:
         down = ("dropped_connection", "power_cycle")
-        return any(each.fault.kind in down and each.instrument == name and each.until_s for each in self.active)
+        names = self._modules_with(name)
+        return any(each.fault.kind in down and each.instrument in names and each.until_s for each in self.active)
 
     def delay_s(self, fault: Fault, name: str) -> float:
         return fault.delay_s or _LATE_TIMEOUTS * self._config.instruments[name].timeout_s
@@ -110,10 +123,10 @@ class Faults:
         if name is not None and name not in self._emulators:
             advice = suggestion(name, list(self._emulators))
             raise InputError(f"fault {fault.kind}: no instrument is called '{name}'. {advice}")
-        if fault.kind not in _NEEDS:
+        if fault.kind not in NEEDS:
             return name
-        device, what = _NEEDS[fault.kind]
-        fitting = [each for each, emulator in self._emulators.items() if getattr(emulator, device)]
+        device, what = NEEDS[fault.kind]
+        fitting = [each for each, emulator in self._emulators.items() if device(emulator)]
         if not fitting or (name is not None and name not in fitting):
             choices = f"Choose from: {', '.join(fitting)}." if fitting else "This bench has none."
             raise InputError(f"fault {fault.kind}: only {what} can have it. {choices}")
@@ -133,8 +146,8 @@ class Faults:
         self.strikes.append(Strike(fault.kind, name, now_s))
         if name is not None and fault.kind in ("dropped_connection", "power_cycle"):
             self._cut_off(name, fault.kind == "power_cycle", duration_s)
-        if name is not None and fault.kind == "over_range" and (meter := self._emulators[name].meter) is not None:
-            meter.blinded_once = not duration_s
+        if name is not None and fault.kind == "over_range" and (detector := _detector(self._emulators[name])):
+            detector.blinded_once = not duration_s
         self._apply()
         if duration_s:
             self._timeline.at(active.until_s, lambda: self._end(active))
@@ -143,14 +156,19 @@ class Faults:
 
     def _cut_off(self, name: str, restart: bool, duration_s: float) -> None:
         emulator = self._emulators[name]
-        lines = [line for line in self.lines if line.name == name]
+        names = self._modules_with(name)
+        connections = [each for each in self.lines if each.name in names]
         greeting = emulator.power_cycle() if restart else b""
-        for line in lines:
+        for connection in connections:
             # A serial port stays open while the instrument at its far end restarts.
             if restart and emulator.serial_line:
-                line.announce(b"" if duration_s else greeting)
+                connection.announce(b"" if duration_s else greeting)
             else:
-                line.drop()
+                connection.drop()
+
+    def _modules_with(self, name: str) -> list[str]:
+        """The names of one instrument: a mainframe has one for each module."""
+        return [other for other, emulator in self._emulators.items() if emulator is self._emulators[name]]
 
     def _end(self, active: _Active) -> None:
         if active in self.active:
@@ -163,10 +181,10 @@ class Faults:
         self._timeline.changing()
         self._chip.lost_db = sum(each.fault.loss_db for each in struck if each.fault.kind == "fibre_loss")
         for name, emulator in self._emulators.items():
-            kinds = {each.fault.kind for each in struck if each.instrument == name}
+            kinds = {each.fault.kind for each in struck if each.instrument in self._modules_with(name)}
             for laser in emulator.lasers:
                 laser.interlocked = "interlock" in kinds
-            if emulator.meter is not None:
-                emulator.meter.blinded = "over_range" in kinds
+            if detector := _detector(emulator):
+                detector.blinded = "over_range" in kinds
             if emulator.stage is not None:
                 emulator.stage.runaway = "tec_runaway" in kinds

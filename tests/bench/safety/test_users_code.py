@@ -280,3 +280,10 @@ def test_a_program_that_opens_its_bench_twice_is_told_to_close_it(tmp_path):
     with served(virtual("rings=1"), tmp_path) as rig, open_bench(rig.file), pytest.raises(BenchBusyError) as caught:
         open_bench(rig.file)
     assert caught.match(r"this program .* close\(\)")
+
+
+def test_a_bench_that_no_signal_could_reach_says_so(tmp_path):
+    open_bench(virtual("rings=1")).close()  # gives back the handlers of any procedure that stands by
+    with served(virtual("rings=1"), tmp_path) as rig, pytest.warns(RuntimeWarning, match="main thread"):  # noqa: SIM117
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            pool.submit(open_bench, rig.file).result().close()

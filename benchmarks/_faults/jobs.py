@@ -1,0 +1,157 @@
+"""The campaign's benches, the jobs that run on them, and each job's run with no fault."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar, get_args
+
+import numpy as np
+
+from aeflab import Calibration, load_bench, open_bench
+from aeflab.bench.clock import VirtualClock
+from aeflab.benchfile.schema import BenchConfig
+from aeflab.model.mapping import exact_softmax
+from aeflab.records.runs import PROBABILITIES, Run
+from aeflab_procedures import BenchProcedure, Calibrate, Softmax, run
+from aeflab_procedures.framework.session import Session
+from aeflab_sim.backend import SimulatedBackend
+from aeflab_sim.settings.rack import RackChoice
+
+RANGE_L = 2.0
+ROWS = np.random.default_rng(0).uniform(-0.9 * RANGE_L, 0.0, (4, 8))
+SURVEY_STEPS = 5
+
+
+def _choices(annotation: Any) -> list[str]:
+    return [annotation] if isinstance(annotation, str) else [c for part in get_args(annotation) for c in _choices(part)]
+
+
+@cache
+def racks() -> list[str]:
+    """Every rack of the simulator, and the reference rack with each instrument that none of them has."""
+    found = [f"rack={name}" for name in _choices(RackChoice.model_fields["rack"].annotation)]
+    seen = {entry.driver for rack in found for entry in load_bench(f"sim:{rack},rings=2").instruments.values()}
+    for role, field in RackChoice.model_fields.items():
+        for driver in _choices(field.annotation) if role != "rack" else ():
+            if driver not in seen:
+                found.append(f"{role}={driver}")
+                seen.add(driver)
+    return found
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A chip of two rings, on a stage that is already at its temperature."""
+
+    rack: str = "rack=reference"
+    realism: str = "ideal"
+    seed: int = 0
+
+    def config(self, *, left_by_somebody: bool = False) -> BenchConfig:
+        leftovers = ",left_by_somebody=yes" * left_by_somebody
+        chip = f"rings=2,ambient_c=25,realism={self.realism},seed={self.seed}"
+        return _config(f"sim:high-q,{chip},{self.rack}{leftovers}")
+
+
+_config = cache(load_bench)
+
+
+class Survey(BenchProcedure):
+    """A lab's own short procedure. It uses every instrument, and calls ``own_code`` after each of its steps."""
+
+    DATA_COLUMNS: ClassVar = ["Time (s)", "Step"]
+
+    def __init__(self, own_code: Callable[[Session, int], None] = lambda session, step: None) -> None:
+        super().__init__()
+        self.own_code = own_code
+
+    def startup(self) -> None:
+        self.own_code(self.session, 0)
+
+    def measure(self, session: Session) -> None:
+        bench, port = session.bench, ["through 1"]
+        # Between two orders the through port is bright and flat, so its readings do not depend on the rings' drift.
+        probe_nm = round(bench.chip.resonance_nm + bench.chip.fsr_nm / 2, 2)
+        session.settle_stage()
+        bench.light.tune(probe_nm)
+        bench.light.set_power_dbm(bench.light.power_span_dbm.high - 3.0)
+        bench.light.on()
+        self._after(session, 1)
+        bench.heaters.set([2.0, 3.0])
+        bench.electrodes.set([-2.0, 1.0])
+        (read_w,) = bench.read_w(port)
+        self._after(session, 2)
+        scan_w = bench.scan([[-1, 1], [0, 1], [1, 1], [2, 1]], port, averaging_s=2e-3, full_scale_w=0.01)
+        self._after(session, 3)
+        sweep = bench.sweep(probe_nm, probe_nm + 0.05, 0.01, port, averaging_s=1e-3)
+        session.keep_sweep("sweep", sweep)
+        self._after(session, 4)
+        levels_v = [*bench.heaters.read_back_v(), *bench.electrodes.read_back_v()]
+        bench.check()
+        session.record(powers_w=[read_w, *scan_w.ravel(), *sweep.power_w.ravel()], levels_v=levels_v)
+
+    def shutdown(self) -> None:
+        self.own_code(self.session, SURVEY_STEPS)
+
+    def _after(self, session: Session, step: int) -> None:
+        session.row({"Step": step})
+        self.own_code(session, step)
+
+
+class CountingClock(VirtualClock):
+    """Counts the waits, of which every exchange has one, and lets something happen at any of them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.waits = 0
+        self.at_each_wait: list[Callable[[], None]] = []
+
+    def sleep(self, seconds: float) -> None:
+        super().sleep(seconds)
+        self.waits += 1
+        for action in self.at_each_wait:
+            action()
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A job's run with no fault, from instruments as they come from the factory."""
+
+    config: BenchConfig
+    result: dict[str, Any]
+    calibration: Calibration | None
+    row_errors: Any
+    exchanges: dict[str | None, int]
+    waits: int
+    settled_s: float
+    end_s: float
+
+
+def procedure_for(job: str, setup: Setup) -> BenchProcedure:
+    if job == "softmax":
+        return Softmax(calibration=baseline("calibrate", setup).calibration, logits=ROWS)
+    return Calibrate(range_l=RANGE_L) if job == "calibrate" else Survey()
+
+
+@cache
+def baseline(job: str, setup: Setup) -> Baseline:
+    config, clock = setup.config(), CountingClock()
+    backend = SimulatedBackend(config, clock)
+    with tempfile.TemporaryDirectory() as out, open_bench(config, backend=backend) as bench:
+        before, waits = {name: backend.exchanges(name) for name in (None, *config.instruments)}, clock.waits
+        done = run(procedure_for(job, setup), bench, out=out)
+        return Baseline(
+            config=config,
+            result=done.result,
+            calibration=None if job == "survey" else done.calibration,
+            row_errors=row_errors(done) if job == "softmax" else None,
+            exchanges={name: backend.exchanges(name) - count for name, count in before.items()},
+            waits=clock.waits - waits,
+            settled_s=clock.now() - done.result["bench_seconds"],
+            end_s=clock.now(),
+        )
+
+
+def row_errors(folder: Run) -> Any:
+    return np.abs(np.load(folder.path / PROBABILITIES) - [exact_softmax(row) for row in ROWS]).max(axis=1)

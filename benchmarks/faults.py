@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 from _faults import instrument_faults, pc_faults
-from _faults.jobs import CountingClock, Setup, baseline, procedure_for, racks
+from _faults.jobs import RACKS, WHOLE_RACKS, CountingClock, Setup, baseline, procedure_for
 from _faults.judge import Judge
 from _faults.trial import BREACHES, Scene, Trial
 
@@ -47,8 +47,9 @@ def draw(number: int, random: np.random.Generator, kind: str | None, job: str | 
         drawn_job = "survey"
     elif kind == "fibre_loss" and drawn_job == "survey":  # a survey would rightly report the lower power
         drawn_job = str(random.choice(["softmax", "calibrate"]))
-    rack = int(random.integers(len(racks())))
-    setup = Setup(racks()[rack], "typical" if random.random() < TYPICAL_SHARE else "ideal", seed=rack)
+    racks = RACKS if drawn_job == "survey" and kind != "tec_runaway" else WHOLE_RACKS
+    rack = int(random.integers(len(racks)))
+    setup = Setup(racks[rack], "typical" if random.random() < TYPICAL_SHARE else "ideal", seed=rack)
     left_by_somebody = random.random() < LEFTOVER_SHARE or kind == "leftover_settings"
     return Trial(number, kind, lasting, job or drawn_job, setup, left_by_somebody)
 

@@ -45,6 +45,11 @@ class Bench(MeasuringBench):
 
     Limits and ramps are enforced here. Closing it, leaving its ``with``, a signal, or the program's end leaves it safe.
 
+    Parameters
+    ----------
+    rack, resources, recorder
+        ``open_bench`` supplies these.
+
     Attributes
     ----------
     light

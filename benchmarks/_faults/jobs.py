@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar, get_args
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,33 +16,28 @@ from aeflab.records.runs import PROBABILITIES, Run
 from aeflab_procedures import BenchProcedure, Calibrate, Softmax, run
 from aeflab_procedures.framework.session import Session
 from aeflab_sim.backend import SimulatedBackend
-from aeflab_sim.settings.rack import RackChoice
 
 RANGE_L = 2.0
 ROWS = np.random.default_rng(0).uniform(-0.9 * RANGE_L, 0.0, (4, 8))
 SURVEY_STEPS = 5
 
 
-def _choices(annotation: Any) -> list[str]:
-    return [annotation] if isinstance(annotation, str) else [c for part in get_args(annotation) for c in _choices(part)]
-
-
-@cache
-def racks() -> list[str]:
-    """Every rack of the simulator, and the reference rack with each instrument that none of them has."""
-    found = [f"rack={name}" for name in _choices(RackChoice.model_fields["rack"].annotation)]
-    seen = {entry.driver for rack in found for entry in load_bench(f"sim:{rack},rings=2").instruments.values()}
-    for role, field in RackChoice.model_fields.items():
-        for driver in _choices(field.annotation) if role != "rack" else ():
-            if driver not in seen:
-                found.append(f"{role}={driver}")
-                seen.add(driver)
-    return found
+# Between them these have every emulator, which a test holds them to.
+WHOLE_RACKS = (
+    "rack=reference",
+    "rack=second",
+    "rack=daq",
+    "rack=mainframe",
+    "laser=exfo-t100s,meter=santec-mpm",
+    "laser=keysight-n7714a,electrodes=keithley-2400",
+)
+PARTIAL_RACKS = ("rack=scope", "heaters=none,tec=none")  # only a survey can run on these
+RACKS = (*WHOLE_RACKS, *PARTIAL_RACKS)
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A chip of two rings, on a stage that is already at its temperature."""
+    """A chip of two rings, or the oscilloscope rack's one, on a stage that is already at its temperature."""
 
     rack: str = "rack=reference"
     realism: str = "ideal"
@@ -50,7 +45,8 @@ class Setup:
 
     def config(self, *, left_by_somebody: bool = False) -> BenchConfig:
         leftovers = ",left_by_somebody=yes" * left_by_somebody
-        chip = f"rings=2,ambient_c=25,realism={self.realism},seed={self.seed}"
+        rings = 1 if self.rack == "rack=scope" else 2
+        chip = f"rings={rings},ambient_c=25,realism={self.realism},seed={self.seed}"
         return _config(f"sim:high-q,{chip},{self.rack}{leftovers}")
 
 
@@ -70,19 +66,24 @@ class Survey(BenchProcedure):
         self.own_code(self.session, 0)
 
     def measure(self, session: Session) -> None:
-        bench, port = session.bench, ["through 1"]
-        # Between two orders the through port is bright and flat, so its readings do not depend on the rings' drift.
-        probe_nm = round(bench.chip.resonance_nm + bench.chip.fsr_nm / 2, 2)
+        bench, chip = session.bench, session.chip
+        port = ["through 1" if chip.has_monitors else "output"]
+        # Between two orders the spectrum is flat, so the readings do not depend on the rings' drift.
+        probe_nm = round(chip.resonance_nm + chip.fsr_nm / 2, 2)
         session.settle_stage()
         bench.light.tune(probe_nm)
         bench.light.set_power_dbm(bench.light.power_span_dbm.high - 3.0)
         bench.light.on()
         self._after(session, 1)
-        bench.heaters.set([2.0, 3.0])
-        bench.electrodes.set([-2.0, 1.0])
+        if chip.has_heaters:
+            bench.heaters.set([2.0, 3.0])
+        if chip.has_electrodes:
+            bench.electrodes.set([-2.0, 1.0])
         (read_w,) = bench.read_w(port)
         self._after(session, 2)
-        scan_w = bench.scan([[-1, 1], [0, 1], [1, 1], [2, 1]], port, averaging_s=2e-3, full_scale_w=0.01)
+        scan_w = np.empty(0)
+        if chip.has_electrodes:
+            scan_w = bench.scan([[-1, 1], [0, 1], [1, 1], [2, 1]], port, averaging_s=2e-3, full_scale_w=2 * read_w)
         self._after(session, 3)
         sweep = bench.sweep(probe_nm, probe_nm + 0.05, 0.01, port, averaging_s=1e-3)
         session.keep_sweep("sweep", sweep)

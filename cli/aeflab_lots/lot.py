@@ -27,7 +27,15 @@ Progress = Callable[[float, str], None]
 
 
 class Lot(Run):
-    """A finished lot, as ``run_lot`` returns it. It has all that a run from ``open_run`` has."""
+    """A finished lot, as ``run_lot`` returns it. It has all that a run from ``open_run`` has.
+
+    Attributes
+    ----------
+    path
+        The lot's folder.
+    summary
+        All of its ``summary.json``.
+    """
 
     @property
     def values(self) -> LotResult:

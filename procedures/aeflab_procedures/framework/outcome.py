@@ -29,10 +29,17 @@ class HasResult(Protocol[ResultType]):
 class Outcome(Run, Generic[ResultType]):
     """A finished run, as ``run`` returns it. It has all that a run from ``open_run`` has.
 
-    Attributes
+    Parameters
     ----------
     path
         The run's folder.
+    summary
+        All of its ``summary.json``.
+    kind
+        The dataclass of ``values``.
+
+    Attributes
+    ----------
     result
         What the procedure recorded, as a dict. ``values`` has the same with typed attributes.
     """

@@ -34,6 +34,8 @@ class Session:
     ----------
     bench
         The open bench.
+    run
+        The run's folder, or None to save nothing.
     chip
         The ``chip`` section of the bench file.
     emit

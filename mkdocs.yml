@@ -4,6 +4,7 @@ site_description: Characterise, calibrate and run softmax through a lithium niob
 strict: true
 use_directory_urls: false
 exclude_docs: tools/
+extra_css: [site.css]
 hooks: [docs/tools/site_hooks.py]
 
 validation:

@@ -37,6 +37,8 @@ def _sections(model, path):
     schema, meanings = model.model_json_schema(), field_meanings(model)
     rows = []
     for key, field in model.model_fields.items():
+        if field.exclude:
+            continue  # aeflab fills it in, and a file may not give it
         kind = _kind(schema.get("properties", {}).get(key, {}), schema.get("$defs", {}))
         rows.append((f"`{key}`", field.description or meanings.get(key, ""), kind, _default(field)))
     yield f"## `{path}`" if path else "## The top level"
@@ -78,6 +80,6 @@ def _default(field):
     if field.is_required():
         return "required"
     value = field.get_default(call_default_factory=True)
-    if value is None or isinstance(value, BaseModel) or value in ((), [], {}):
+    if value is None or isinstance(value, BaseModel) or value in ((), [], {}, ""):
         return ""
     return f"`{value if isinstance(value, str) else json.dumps(value, default=str)}`"

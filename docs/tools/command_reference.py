@@ -5,13 +5,14 @@ import inspect
 import typer.main
 from markdown_table import table
 
+from aeflab_cli.console import BENCH_PANEL
 from aeflab_cli.main import build_app
 
 
 def page():
     commands = typer.main.get_command(build_app()).commands
     parts = ["# Commands", "`aeflab COMMAND --help` prints the same. Errors in flags are fractions, not percent."]
-    for panel in dict.fromkeys(command.rich_help_panel for command in commands.values()):
+    for panel in dict.fromkeys([BENCH_PANEL, *(command.rich_help_panel for command in commands.values())]):
         parts.append(f"## {panel}")
         parts += [_command(name, command) for name, command in commands.items() if command.rich_help_panel == panel]
     return "\n\n".join(parts)

@@ -83,3 +83,18 @@ def bragg(x, strength, length_nm=4e5):
 def fano(x, centre_nm, width_nm, q, share=0.8):
     reduced = 2 * (x - centre_nm) / width_nm
     return 1 - share + share * (q + reduced) ** 2 / (1 + reduced**2)
+
+
+def lorentzian(x, centre_nm, width_nm):
+    return 1 / (1 + (2 * (x - centre_nm) / width_nm) ** 2)
+
+
+def coupled_rings_drop(x, rings, inner, outer, fsr_nm=9.0):
+    """The drop port of like rings in a row, by transfer matrices (Poon et al., 2004). The couplings are of power."""
+    half_trip = 0.999 * np.exp(1j * np.pi * 1550.0**2 / fsr_nm * (1 / x - 1 / 1550.0))
+    reflection, transmission = np.sqrt(1 - outer), np.sqrt(outer)
+    for coupling in [inner] * (rings - 1) + [outer]:
+        loop, self_coupling = reflection * half_trip**2, np.sqrt(1 - coupling)
+        transmission = transmission * np.sqrt(coupling) * half_trip / (1 - self_coupling * loop)
+        reflection = (self_coupling - loop) / (1 - self_coupling * loop)
+    return np.abs(transmission) ** 2

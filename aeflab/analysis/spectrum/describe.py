@@ -37,6 +37,7 @@ def describe(
         "split": split,
         "skewed": shape.form == "skewed" and abs(shape.extras[0]) > _SKEWED,
         "cascade": shape.form == "cascade",
+        "flat-top": shape.form == "flat-top",
         "floor": bounded,
     }
     return Resonance(

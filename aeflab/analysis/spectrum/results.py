@@ -14,12 +14,26 @@ Kind = Literal["dips", "peaks", "none"]
 
 @dataclass(frozen=True)
 class Resonance:
-    """One resonance. A doublet counts once: its wavelength is the midpoint, and its width and Q are those of one part.
+    """One fitted resonance. Each ``ci95`` is the half-width of a 95% interval, in the unit of its value.
 
-    ``flags`` holds any of ``poor``, ``undersampled``, ``split``, ``skewed``, ``cascade`` (steeper than one ring's
-    peak) and ``floor`` (the extinction is only a lower bound). ``family`` counts combs from 1, and is None for one
-    on no comb; ``fsr_nm`` is the spacing of its comb here.
-    ``baseline`` and ``extremum`` are the power off and on resonance, in the unit of the data.
+    Attributes
+    ----------
+    wavelength_nm, linewidth_pm, q_loaded
+        The centre, the full width at half height, and their ratio. A doublet counts once: its wavelength is the
+        midpoint, and its width and Q are those of one part.
+    extinction_db
+        The power off resonance against that on it.
+    splitting_pm
+        The distance between a doublet's parts, or None.
+    flags
+        Any of ``poor``, ``undersampled``, ``split``, ``skewed``, ``cascade`` (steeper than one ring's peak),
+        ``flat-top`` (the band of coupled rings) and ``floor`` (the extinction is only a lower bound).
+    family, fsr_nm
+        Its comb, counted from 1, and the spacing of that comb here. None if it is on no comb.
+    baseline, extremum
+        The power off and on resonance, in the unit of the data.
+    window_nm
+        The range that it was fitted on.
     """
 
     wavelength_nm: float
@@ -54,14 +68,55 @@ class Resonance:
 
 
 @dataclass(frozen=True)
+class Unfitted:
+    """A dip or peak well above the noise that is not among the resonances, or a run of ``count`` fringes.
+
+    Attributes
+    ----------
+    wavelength_nm, width_pm, depth_db
+        Its middle, its width at half its depth, and that depth against the nearer of its shoulders, all read from the
+        samples. For a run, those of the deepest.
+    window_nm
+        Where it, or the run, begins and ends.
+    reason
+        Why it was not fitted.
+    """
+
+    wavelength_nm: float
+    width_pm: float
+    depth_db: float
+    window_nm: tuple[float, float]
+    reason: str
+    count: int = 1
+
+    def as_dict(self) -> dict[str, object]:
+        return vars(self) | {"window_nm": list(self.window_nm)}
+
+
+@dataclass(frozen=True)
 class SpectrumFit:
-    """The resonances by rising wavelength. ``fsr_nm`` is the mean spacing of family 1, or None if that is unknown."""
+    """What :func:`fit_spectrum` found in one trace.
+
+    Attributes
+    ----------
+    resonances
+        By rising wavelength.
+    fsr_nm, fsr_ci95_nm
+        The mean spacing of family 1, or None if that is unknown.
+    kind
+        ``dips``, ``peaks``, or ``none`` if there is no resonance.
+    notes
+        Sentences on what was assumed, left out or not fitted.
+    unfitted
+        The deep features that are not among the resonances, each with its reason.
+    """
 
     resonances: tuple[Resonance, ...]
     fsr_nm: float | None
     fsr_ci95_nm: float | None
     kind: Kind
     notes: tuple[str, ...]
+    unfitted: tuple[Unfitted, ...] = ()
 
     def as_dict(self) -> dict[str, object]:
         return {
@@ -69,5 +124,6 @@ class SpectrumFit:
             "fsr_nm": self.fsr_nm,
             "fsr_ci95_nm": self.fsr_ci95_nm,
             "kind": self.kind,
+            "unfitted": [feature.as_dict() for feature in self.unfitted],
             "notes": list(self.notes),
         }

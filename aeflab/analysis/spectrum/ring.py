@@ -18,7 +18,7 @@ Regime = Literal["add-drop", "under-coupled", "over-coupled"]
 _SHARED = [CENTRE, LOG_WIDTH]
 _DB_PER_CM = 10.0 / math.log(10.0) * 1e7  # From a loss per nm.
 _MAX_WIDTH_RATIO = 1.5
-_UNREADABLE = {"split", "cascade"}
+_UNREADABLE = {"split", "cascade", "flat-top"}
 
 
 @dataclass(frozen=True)
@@ -208,7 +208,7 @@ def _notes(port: SpectrumFit, ring: RingFit, length_um: float | None) -> list[st
             "are for a ring with one bus."
         )
     if port.kind == "dips" and not all(line.solutions for line in ring.lines):
-        notes.append("A split line gives no Q_i or Q_ext, since backscatter changes its depth.")
+        notes.append("A split or flat-top dip gives no Q_i or Q_ext, since its depth is not that of one mode.")
     if length_um is not None and port.resonances and ring.group_index is None:
         notes.append("The group index and the loss need the FSR. Sweep over at least two resonances.")
     return notes

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import median
 from typing import Literal
 
 import numpy as np
@@ -12,18 +14,38 @@ from aeflab.analysis.spectrum.describe import describe
 from aeflab.analysis.spectrum.finding.candidates import find_candidates
 from aeflab.analysis.spectrum.finding.combs import Comb, find_combs
 from aeflab.analysis.spectrum.finding.decimation import DecimatedTrace, decimate
+from aeflab.analysis.spectrum.finding.extremes import Extremes, find_extremes
+from aeflab.analysis.spectrum.finding.features import Feature, find_features
 from aeflab.analysis.spectrum.finding.glitches import find_glitches
 from aeflab.analysis.spectrum.finding.ripple import find_ripple
+from aeflab.analysis.spectrum.fitting.leftovers import Leftover, Reason, fit_leftovers, opposite_features
 from aeflab.analysis.spectrum.fitting.neighbours import confirm
 from aeflab.analysis.spectrum.fitting.window import WindowFit
+from aeflab.analysis.spectrum.notes import Wording, family_notes, listed, listed_glitches, unfitted_notes, why_none
 from aeflab.analysis.spectrum.results import Kind, SpectrumFit
-from aeflab.analysis.spectrum.shape import Ripple
+from aeflab.analysis.spectrum.shape import LineShape, Ripple
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
+from aeflab.model.cascade import DB_PER_LOG
 
 MIN_POINTS = 8
 _MARGIN_NM = 20.0  # Resonances this far outside a window still help to tell a comb from ripple.
+_SETTLED = 4  # With this many resonances of one kind, the features of the other are their shoulders.
+_LEFT_OF_RIPPLE = 0.4  # Of its swing from top to bottom. A shallower dip may be only what dividing it out has left.
 _SIGNS: dict[Kind, int] = {"dips": -1, "peaks": 1}
+
+
+@dataclass(frozen=True)
+class _Found:
+    """One reading of a trace. ``copies`` have ``ripple``, if any, divided out."""
+
+    kind: Kind
+    fits: list[WindowFit]
+    copies: list[DecimatedTrace]
+    extremes: dict[Kind, list[Extremes]]
+    fringes: int
+    ripple: Ripple | None = None
+    leftovers: tuple[Leftover, ...] = ()
 
 
 def fit_spectrum(
@@ -34,34 +56,84 @@ def fit_spectrum(
     window_nm: Sequence[float] | None = None,
     nominal_fsr_nm: float | None = None,
 ) -> SpectrumFit:
-    """Find and fit the resonances of one trace of linear power, in any unit.
+    """Find and fit the resonances of one trace.
 
-    Samples may come in any order, and those that are not finite are left out. With ``window_nm``, only resonances
-    between its two wavelengths are reported. A trace with no ring in it gives no resonances, and a note of why.
-    ``nominal_fsr_nm`` gives a lone resonance its periodic shape where the sweep is too short to show the FSR.
+    Parameters
+    ----------
+    wavelength_nm, power
+        The samples, in any order. The power is linear, in any unit. Samples that are not finite are left out.
+    kind
+        Whether to look for dips or peaks. ``auto`` takes whichever stand out more.
+    window_nm
+        Report only what lies between these two wavelengths.
+    nominal_fsr_nm
+        Gives a lone resonance its periodic shape where the sweep is too short to show the FSR.
+
+    Returns
+    -------
+    SpectrumFit
+        A trace with no ring in it gives no resonances, and a note of why.
+
+    Raises
+    ------
+    InputError
+        If the arrays are no trace of linear power against nm, or the window holds too few samples.
+
+    Examples
+    --------
+    >>> wavelength_nm = np.linspace(1549.0, 1551.0, 2001)
+    >>> fit = fit_spectrum(wavelength_nm, 1 - 0.9 / (1 + ((wavelength_nm - 1550.0) / 0.025) ** 2))
+    >>> [(round(found.q_loaded, -2), round(found.extinction_db, 1)) for found in fit.resonances]
+    [(31000.0, 10.0)]
     """
+    return search_trace(wavelength_nm, power, kind, window_nm, nominal_fsr_nm, Wording())
+
+
+def search_trace(
+    wavelength_nm: ArrayLike,
+    power: ArrayLike,
+    kind: str,
+    window_nm: Sequence[float] | None,
+    nominal_fsr_nm: float | None,
+    wording: Wording,
+) -> SpectrumFit:
+    """:func:`fit_spectrum`, with the places in its notes written by ``wording``."""
     if kind not in ("auto", *_SIGNS):
         raise InputError(f"kind is 'auto', 'dips' or 'peaks', not {kind!r}.")
     if nominal_fsr_nm is not None and not nominal_fsr_nm > 0:
         raise InputError(f"the nominal FSR is {nominal_fsr_nm} nm. Give a positive number, or leave it out.")
     x, y, notes = tidy(wavelength_nm, power)
-    low, high = _window(x, window_nm)
+    window = low, high = _window(x, window_nm)
     near = slice(*x.searchsorted((low - _MARGIN_NM, high + _MARGIN_NM)))
     unit = float(max(y[near].max(), -y[near].min())) or 1.0
     x, y = x[near], y[near] / unit
-    copies = decimate(x, y)
+    copies, unfitted = decimate(x, y), []
     if (glitches := find_glitches(copies[0])).size:
-        notes.append(f"Left out {glitches.size} samples in dropouts or spikes, the first at {x[glitches[0]]:.4f} nm.")
+        notes.append(
+            f"Left out {glitches.size} samples in dropouts or spikes, the first at {wording.place(x[glitches[0]])}."
+        )
+        unfitted = listed_glitches(x, y, glitches)
         x, y = np.delete(x, glitches), np.delete(y, glitches)
         copies = decimate(x, y)
-    found, fits, fringes = _search(copies, kind, (low, high), nominal_fsr_nm or math.inf)
-    if kind != "peaks" and (smoothed := _under_ripple(copies, fits, (low, high), nominal_fsr_nm or math.inf)):
-        found, (fits, ripple) = "dips", smoothed
-        y = y / ripple(x)
-        notes.append(f"Allowed for a ripple of +-{ripple.swing:.0%} with a period of {ripple.period_nm:.3g} nm.")
+    found = _search(copies, kind, window, nominal_fsr_nm or math.inf)
+    if kind != "peaks":
+        found = _under_ripple(found, window, nominal_fsr_nm or math.inf) or found
+    found = _with_leftovers(found, window)
+    fits, y = found.fits, found.copies[0].power
+    if ripple := found.ripple:
+        fits = [fit.under(ripple) for fit in fits]
+        notes.append(
+            f"Allowed for a ripple of +-{ripple.swing:.0%} with a period of {wording.span(ripple.period_nm, '.3g')}."
+        )
+    unfitted = [
+        each for each in listed(found.leftovers) + unfitted if each.window_nm[1] >= low and each.window_nm[0] <= high
+    ]
+    unfitted.sort(key=lambda each: each.wavelength_nm)
+    notes += unfitted_notes(unfitted, wording)
     inside = [k for k, fit in enumerate(fits) if low <= fit.shape.centre_nm <= high]
     if not inside:
-        return SpectrumFit((), None, None, "none", (*notes, _why_none(copies[0], kind, fringes, len(fits))))
+        notes.append(why_none(copies[0], kind, found.fringes, len(fits)))
+        return SpectrumFit((), None, None, "none", tuple(notes), tuple(unfitted))
     shapes = [fit.shape for fit in fits]
     combs = find_combs(shapes, [fit.snr for fit in fits], (float(x[0]), float(x[-1])))
     combs = _ranked(combs, fits, set(inside))
@@ -73,10 +145,10 @@ def fit_spectrum(
     resonances = tuple(describe(fits[k], x, y, unit, *families.get(k, (None, None))) for k in inside)
     spacings = [_spacing(comb, fits, set(inside)) for comb in combs]
     if kind == "auto":
-        notes.append(f"The lines are {found}, as at a {'through' if found == 'dips' else 'drop'} port.")
-    notes += _family_notes(spacings, [resonance.family for resonance in resonances])
+        notes.append(f"The resonances are {found.kind}, as at a {'through' if found.kind == 'dips' else 'drop'} port.")
+    notes += family_notes([spacing for spacing, _ in spacings], [each.family for each in resonances], wording)
     fsr_nm, fsr_ci95_nm = spacings[0] if spacings else (None, None)
-    return SpectrumFit(resonances, fsr_nm, fsr_ci95_nm, found, tuple(notes))
+    return SpectrumFit(resonances, fsr_nm, fsr_ci95_nm, found.kind, tuple(notes), tuple(unfitted))
 
 
 def tidy(wavelength_nm: ArrayLike, power: ArrayLike) -> tuple[FloatArray, FloatArray, list[str]]:
@@ -122,27 +194,61 @@ def _window(x: FloatArray, window_nm: Sequence[float] | None) -> tuple[float, fl
     return low, high
 
 
-def _search(
-    copies: list[DecimatedTrace], kind: str, window_nm: tuple[float, float], period_nm: float
-) -> tuple[Kind, list[WindowFit], int]:
+def _score(fits: list[WindowFit], window_nm: tuple[float, float]) -> tuple[float, float]:
+    """The evidence for one reading of a trace: within the window, and in all."""
+    merits = [(window_nm[0] <= fit.shape.centre_nm <= window_nm[1], math.log(min(fit.snr, 1e4))) for fit in fits]
+    return sum(merit for inside, merit in merits if inside), sum(merit for _, merit in merits)
+
+
+def _search(copies: list[DecimatedTrace], kind: str, window_nm: tuple[float, float], period_nm: float) -> _Found:
     """Dips or peaks, whichever stand out more."""
     low, high = window_nm
-    searches = {name: find_candidates(copies, sign) for name, sign in _SIGNS.items() if kind in ("auto", name)}
+    extremes = {name: find_extremes(copies, sign) for name, sign in _SIGNS.items() if kind in ("auto", name)}
+    searches = {name: find_candidates(each) for name, each in extremes.items()}
     clear = {
         name: sum(found.is_clear and low <= found.shape.centre_nm <= high for found in candidates)
         for name, (candidates, _) in searches.items()
     }
-    best: tuple[Kind, list[WindowFit]] = ("none", [])
-    best_score = (0.0, 0.0)
+    best = _Found("none", [], copies, extremes, max(fringes for _, fringes in searches.values()))
     for name in sorted(searches, key=lambda name: -clear[name]):
-        if 4 * clear[name] + 8 < sum(low <= fit.shape.centre_nm <= high for fit in best[1]):
+        if 4 * clear[name] + 8 < sum(low <= fit.shape.centre_nm <= high for fit in best.fits):
             break  # These cannot win, and are the shoulders of the resonances already found.
         fits = confirm(copies[0].wavelength_nm, copies[0].power, searches[name][0], period_nm)
-        merits = [(low <= fit.shape.centre_nm <= high, math.log(min(fit.snr, 1e4))) for fit in fits]
-        score = (sum(merit for inside, merit in merits if inside), sum(merit for _, merit in merits))
-        if score > best_score:
-            best, best_score = (name, fits), score
-    return *best, max(fringes for _, fringes in searches.values())
+        if _score(fits, window_nm) > _score(best.fits, window_nm):
+            best = replace(best, kind=name, fits=fits)
+    return best
+
+
+def _with_leftovers(found: _Found, window_nm: tuple[float, float]) -> _Found:
+    """The reading with the deep features that it missed. Where it has few resonances, the other kind may yet win."""
+    x, y = found.copies[0].wavelength_nm, found.copies[0].power
+    features = {name: find_features(extremes) for name, extremes in found.extremes.items()}
+    if found.ripple:
+        least_db = _LEFT_OF_RIPPLE * 2.0 * found.ripple.swing * DB_PER_LOG
+        features = {name: [each for each in deep if each.depth_db > least_db] for name, deep in features.items()}
+    readings = []
+    for name in features:
+        if name == found.kind or len(found.fits) < _SETTLED:
+            fits, leftovers = fit_leftovers(x, y, found.fits if name == found.kind else [], features[name])
+            readings.append(replace(found, kind=name, fits=fits, leftovers=tuple(leftovers)))
+    likelier = _likelier_kind(features)
+    best = max(readings, key=lambda each: (_score(each.fits, window_nm), each.kind == likelier))
+    taken = [fit.shape for fit in best.fits] + [feature.shape for feature, why in best.leftovers if why != Reason.BROAD]
+    opposite = [left for name in features if name != best.kind for left in opposite_features(features[name], taken)]
+    # A broad peak is the envelope.
+    leftovers = [left for left in best.leftovers if (best.kind, left[1]) != ("peaks", Reason.BROAD)]
+    return replace(best, leftovers=(*leftovers, *opposite))
+
+
+def _likelier_kind(features: dict[Kind, list[Feature]]) -> Kind:
+    """For a trace with no resonance: its deepest features are dips, unless the peaks are clearly the narrower."""
+    deep_db = 0.6 * max((each.depth_db for deep in features.values() for each in deep), default=0.0)
+
+    def width_nm(name: Kind) -> float:
+        typical = median([each.width_nm for each in features[name] if each.depth_db > deep_db] or [math.inf])
+        return typical * (1.0 if name == "dips" else 2.0)
+
+    return min(features, key=width_nm)
 
 
 def _is_bent(fit: WindowFit) -> bool:
@@ -150,43 +256,33 @@ def _is_bent(fit: WindowFit) -> bool:
     return fit.is_rippled and (fit.snr < 30.0 or abs(fit.shape.tilt_per_nm) * fit.shape.width_nm > 0.015)
 
 
-def _under_ripple(
-    copies: list[DecimatedTrace], fits: list[WindowFit], window_nm: tuple[float, float], period_nm: float
-) -> tuple[list[WindowFit], Ripple] | None:
+def _under_ripple(plain: _Found, window_nm: tuple[float, float], period_nm: float) -> _Found | None:
     """The dips of the trace with its ripple divided out, if that ripple hid or bent them."""
-    if 4 * sum(map(_is_bent, fits)) < len(fits):
+    if 4 * sum(map(_is_bent, plain.fits)) < len(plain.fits):
         return None
-    x, y = copies[0].wavelength_nm, copies[0].power
-    dips: list[WindowFit] = []
+    x, y = plain.copies[0].wavelength_nm, plain.copies[0].power
+    found = replace(plain, fits=[])
     for _ in range(3):  # Each time, less of the dips' wings is taken for ripple.
-        ripple = find_ripple(copies, [fit.shape for fit in dips])
+        ripple = find_ripple(plain.copies, [fit.shape for fit in found.fits])
         # The comb of a ring of low finesse looks like ripple.
-        if ripple is None or any(abs(fit.shape.period_nm / ripple.period_nm - 1.0) < 0.15 for fit in fits):
+        if ripple is None or any(abs(fit.shape.period_nm / ripple.period_nm - 1.0) < 0.15 for fit in plain.fits):
             return None
-        dips = _search(decimate(x, y / ripple(x)), "dips", window_nm, period_nm)[1]
-        # Shallower dips may be only what is left of the ripple.
-        dips = [fit for fit in dips if -fit.shape.amplitude > 0.8 * ripple.swing * fit.shape.background > 0.0]
+        found = _search(decimate(x, y / ripple(x)), "dips", window_nm, period_nm)
+        dips = [fit for fit in found.fits if _outlasts(ripple, fit.shape, x, y)]
         if not dips:
             return None
-    before, after = (sum(math.log(min(fit.snr, 1e4)) for fit in group) for group in (fits, dips))
-    if ripple is None or after <= 1.1 * before:
-        return None
-    return [fit.under(ripple) for fit in dips], ripple
+        found = replace(found, fits=dips, ripple=ripple)
+    return found if _score(found.fits, window_nm)[1] > 1.1 * _score(plain.fits, window_nm)[1] else None
 
 
-def _why_none(trace: DecimatedTrace, kind: str, fringes: int, elsewhere: int) -> str:
-    if elsewhere:
-        return f"No resonance lies in the window, though the sweep has {elsewhere} outside it."
-    if float(np.mean(trace.power)) < 3.0 * float(np.median(trace.noise)) and fringes < 3:
-        return "No resonance: the trace is noise, with little or no light in it. Check the column and the coupling."
-    if kind != "auto":
-        return f"No resonance: no {kind} stand out from the noise and the ripple."
-    if fringes >= 3:
-        return (
-            "No resonance: the trace swings as far up as down, like the fringes of an interferometer or the "
-            "Fabry-Perot ripple of a waveguide. A ring's lines are narrow beside their spacing."
-        )
-    return "No resonance: no narrow line stands out from the envelope and the noise with the shape of a ring's."
+def _outlasts(ripple: Ripple, dip: LineShape, x: FloatArray, y: FloatArray) -> bool:
+    """Whether a dip is more than what dividing has left of the ripple, which is much where that is at its strongest."""
+    if not -dip.amplitude > 2.0 * _LEFT_OF_RIPPLE * ripple.swing * dip.background > 0.0:
+        return False
+    near = slice(*x.searchsorted(dip.centre_nm + 3.0 * ripple.period_nm * np.array([-1.0, 1.0])))
+    low, high = np.log(np.maximum(np.quantile(y[near], (0.15, 0.85)), 1e-12))
+    local_swing = (high - low) / 1.8  # Of a sinusoid with those quantiles.
+    return bool(local_swing < 1.5 * ripple.swing or 1.0 + dip.amplitude / dip.background < math.exp(-3.0 * local_swing))
 
 
 def _ranked(combs: list[Comb], fits: list[WindowFit], inside: set[int]) -> list[Comb]:
@@ -211,15 +307,3 @@ def _spacing(comb: Comb, fits: list[WindowFit], inside: set[int]) -> tuple[float
     first, last, orders = fits[comb.members[low]], fits[comb.members[high]], comb.orders[high] - comb.orders[low]
     ci95 = math.hypot(first.ci95({CENTRE: 1.0}), last.ci95({CENTRE: 1.0}))
     return (last.shape.centre_nm - first.shape.centre_nm) / orders, ci95 / orders
-
-
-def _family_notes(spacings: list[tuple[float, float]], families: list[int | None]) -> list[str]:
-    if not spacings:
-        return ["The FSR is unknown: it takes two like lines a whole order apart, or three evenly spaced."]
-    notes = []
-    if len(spacings) > 1:
-        listed = ", ".join(f"{spacing:.4f}" for spacing, _ in spacings)
-        notes.append(f"There are {len(spacings)} mode families, with FSRs of {listed} nm. The FSR given is the first.")
-    if None in families:
-        notes.append(f"Lines on no comb, which the FSR leaves out: {families.count(None)}.")
-    return notes

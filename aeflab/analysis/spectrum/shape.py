@@ -57,6 +57,11 @@ class LineShape:
     def scaled(self, unit: float) -> "LineShape":
         return replace(self, background=self.background * unit, amplitude=self.amplitude * unit)
 
+    def moved(self, widths: float, widened: float) -> "LineShape":
+        """This shape with its centre at an offset of so many of its ``widths``, and its width times ``widened``."""
+        stretch = 1.0 / max(1.0 - widths * self.width_nm / self.centre_nm, 0.5)
+        return replace(self, centre_nm=self.centre_nm * stretch, width_nm=widened * self.width_nm * stretch**2)
+
     def midway(self) -> float:
         """The profile halfway to the next resonance of its comb."""
         if math.isinf(self.period_nm) or self.form == "skewed":
@@ -88,14 +93,28 @@ class Ripple:
 
 
 @dataclass(frozen=True)
+class Envelope:
+    """A smooth factor on the power, 1 at ``centre_nm``. Its logarithm is a parabola, as a grating coupler's is."""
+
+    centre_nm: float
+    slope_per_nm: float
+    bend_per_nm2: float
+
+    def __call__(self, wavelength_nm: FloatArray) -> FloatArray:
+        offset_nm = wavelength_nm - self.centre_nm
+        return np.exp(np.minimum(offset_nm * (self.slope_per_nm + offset_nm * self.bend_per_nm2), 50.0))
+
+
+@dataclass(frozen=True)
 class Surroundings:
-    """What lies near one resonance. Dips and ripple multiply it, and peaks add to it."""
+    """What lies near one resonance. Dips and ripple multiply it, peaks add to it, and the envelope scales them all."""
 
     neighbours: tuple[LineShape, ...] = ()
     ripple: Ripple | None = None
+    envelope: Envelope | None = None
 
     def scaled(self, unit: float) -> "Surroundings":
-        return Surroundings(tuple(other.scaled(unit) for other in self.neighbours), self.ripple)
+        return replace(self, neighbours=tuple(other.scaled(unit) for other in self.neighbours))
 
     def factor_and_offset(self, wavelength_nm: FloatArray) -> tuple[FloatArray | float, FloatArray | float]:
         factor: FloatArray | float = self.ripple(wavelength_nm) if self.ripple else 1.0
@@ -105,4 +124,5 @@ class Surroundings:
                 factor = factor * (1.0 + other.amplitude / other.background * other.profile(wavelength_nm))
             else:
                 offset = offset + other.amplitude * other.profile(wavelength_nm)
-        return factor, offset
+        envelope = self.envelope(wavelength_nm) if self.envelope else 1.0
+        return factor * envelope, offset * envelope

@@ -1,24 +1,19 @@
 """Where a trace may have a resonance: narrow features that stand out from their flanks."""
 
-import warnings
 from bisect import bisect_left, bisect_right, insort
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
-from aeflab.analysis.spectrum.finding.decimation import NOISE_BLOCK, DecimatedTrace
 from aeflab.analysis.spectrum.finding.doublets import find_doublets
+from aeflab.analysis.spectrum.finding.extremes import LOOK_BINS, MIN_PROMINENCE, Extremes
 from aeflab.analysis.spectrum.shape import LineShape
-from aeflab.arrays import FloatArray, IntArray
+from aeflab.arrays import FloatArray
 
 MIN_Q = 150.0  # Anything broader is a grating coupler's passband.
 MIN_DEPTH = 0.01  # Of the baseline.
 MIN_CONTRAST = 2.2  # A sine has 1, and an Airy resonance of finesse 2.7 has this.
 CLEAR_CONTRAST = 5.0
-_MIN_PROMINENCE = 6.5  # In standard deviations of the noise.
-_MAX_BINS = 12.0  # A wider feature is left to a coarser copy.
-_LOOK_BINS = 61  # How far the prominence looks, both sides together: five of the widest features.
 _FLANK = np.linspace(0.0, 1.0, 32)
 
 
@@ -34,12 +29,12 @@ class Candidate:
         return self.contrast >= CLEAR_CONTRAST and self.has_wings
 
 
-def find_candidates(copies: list[DecimatedTrace], sign: int) -> tuple[list[Candidate], int]:
-    """Possible dips (``sign`` -1) or peaks (+1) by wavelength, and the most fringes that any one copy showed."""
+def find_candidates(extremes: list[Extremes]) -> tuple[list[Candidate], int]:
+    """Possible resonances by wavelength, and the most fringes that any one copy showed."""
     kept: list[Candidate] = []
     fringes = 0
-    for depth, trace in enumerate(copies):
-        found, passed_over = _search_copy(trace, sign, min_bins=2.0 if depth else 0.0)
+    for in_copy in extremes:
+        found, passed_over = _search_copy(in_copy)
         fringes = max(fringes, passed_over)
         for candidate in [candidate for candidate in found if _is_new(candidate, kept)]:
             insort(kept, candidate, key=_centre)
@@ -63,11 +58,11 @@ def _is_new(candidate: Candidate, finer: list[Candidate]) -> bool:
     return True
 
 
-def _search_copy(trace: DecimatedTrace, sign: int, min_bins: float) -> tuple[list[Candidate], int]:
-    peaks, prominences, widths, middles = _prominent(trace, sign)
-    room = np.minimum(middles, trace.power.size - 1 - middles)
-    wanted = (widths >= min_bins) & (widths <= _MAX_BINS) & (room >= 0.7 * widths)
-    peaks, prominences, widths, middles = peaks[wanted], prominences[wanted], widths[wanted], middles[wanted]
+def _search_copy(extremes: Extremes) -> tuple[list[Candidate], int]:
+    tall = extremes.prominences >= MIN_PROMINENCE * extremes.trace.noise[extremes.blocks]
+    extremes = extremes.where(tall & (extremes.room >= 0.7 * extremes.widths))
+    trace, sign, peaks, prominences = extremes.trace, extremes.sign, extremes.places, extremes.prominences
+    widths, middles = extremes.widths, extremes.middles
     if not peaks.size:
         return [], 0
     bases, swings = _flanks(trace.power, sign, middles, widths, 8.0)
@@ -76,45 +71,18 @@ def _search_copy(trace: DecimatedTrace, sign: int, min_bins: float) -> tuple[lis
     nearer = 2.0 * near_swings < swings
     bases, swings = np.where(nearer, near_bases, bases), np.where(nearer, 2.0 * near_swings, swings)
     heights = sign * trace.power[peaks] - bases
-    noise = trace.noise[np.minimum(peaks // NOISE_BLOCK, trace.noise.size - 1)]
+    noise = trace.noise[extremes.blocks]
     contrasts = heights / np.maximum(swings, 0.9 * noise)
     deep = (heights >= MIN_DEPTH * np.abs(bases)) & (prominences >= 0.3 * heights)
-    lefts, rights = (_wavelengths_at(trace, middles + side * widths / 2).tolist() for side in (-1, 1))
+    lefts, rights = (edge.tolist() for edge in extremes.edges_nm)
     found = []
     for k in np.flatnonzero(deep & (contrasts >= MIN_CONTRAST)).tolist():
         left, right = lefts[k], rights[k]
         if 0 < right - left < left / MIN_Q:
             shape = LineShape(0.5 * (left + right), right - left, sign * float(bases[k]), sign * float(heights[k]))
-            wings = _has_wings(trace.power, int(peaks[k]), shape, float(noise[k]))
+            wings = has_wings(trace.power, int(peaks[k]), shape, float(noise[k]))
             found.append(Candidate(shape, float(contrasts[k]), wings, float(noise[k])))
     return found, int(np.count_nonzero(deep & (contrasts < MIN_CONTRAST) & (widths >= 2.0)))
-
-
-def _prominent(trace: DecimatedTrace, sign: int) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
-    """The index, prominence, width and middle of each maximum that stands above the noise."""
-    from scipy.signal import find_peaks, peak_prominences, peak_widths
-
-    # Most of a long sweep is noise alone, so only blocks that rise far enough, and their neighbours, are searched.
-    tops, bottoms = (trace.tops, trace.bottoms) if sign > 0 else (-trace.bottoms, -trace.tops)
-    padded = np.concatenate([bottoms[:1], bottoms, bottoms[-1:]])
-    # A maximum needs a low point on each side of it.
-    needed = np.minimum(bottoms, np.maximum(padded[:-2], padded[2:])) + _MIN_PROMINENCE * trace.noise
-    searched = np.flatnonzero(maximum_filter1d(tops >= needed, 3))
-    places = (searched[:, None] * NOISE_BLOCK + np.arange(NOISE_BLOCK)).ravel()
-    if searched.size and searched[-1] == trace.noise.size - 1:
-        places = np.append(places[:-NOISE_BLOCK], np.arange(searched[-1] * NOISE_BLOCK, trace.power.size))
-    signal = sign * trace.power[places]
-    peaks = find_peaks(signal)[0]
-    blocks = np.minimum(places[peaks] // NOISE_BLOCK, trace.noise.size - 1)
-    high = signal[peaks] >= needed[blocks]
-    peaks, blocks = peaks[high], blocks[high]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # A plateau longer than the look has no prominence.
-        bases = peak_prominences(signal, peaks, wlen=_LOOK_BINS)
-    tall = bases[0] >= _MIN_PROMINENCE * trace.noise[blocks]
-    peaks, bases = peaks[tall], tuple(values[tall] for values in bases)
-    widths, _, left, right = peak_widths(signal, peaks, prominence_data=bases)
-    return places[peaks], bases[0], widths, 0.5 * (left + right) + places[peaks] - peaks
 
 
 def _flanks(
@@ -134,15 +102,10 @@ def _flanks(
     return bases, np.sort(swings, axis=1)[:, -6]
 
 
-def _wavelengths_at(trace: DecimatedTrace, positions: FloatArray) -> FloatArray:
-    index = np.clip(positions.astype(np.int64), 0, trace.wavelength_nm.size - 2)
-    low, high = trace.wavelength_nm[index], trace.wavelength_nm[index + 1]
-    return np.asarray(low + (positions - index) * (high - low))
-
-
-def _has_wings(power: FloatArray, peak: int, shape: LineShape, noise: float) -> bool:
-    start = max(peak - _LOOK_BINS, 0)
-    shares = ((power[start : peak + _LOOK_BINS] - shape.background) / shape.amplitude).tolist()
+def has_wings(power: FloatArray, peak: int, shape: LineShape, noise: float) -> bool:
+    """Whether the first samples below half height are still well off the baseline."""
+    start = max(peak - LOOK_BINS, 0)
+    shares = ((power[start : peak + LOOK_BINS] - shape.background) / shape.amplitude).tolist()
     left = right = peak - start
     while left > 0 and shares[left] > 0.5:
         left -= 1

@@ -9,25 +9,34 @@ from aeflab.arrays import FloatArray
 
 NOISE_BLOCK = 64  # Samples. The mean of this many gives the noise to about 12%.
 _FEWEST_SAMPLES = 7
+_SMOOTHED = 3.0  # A meter that smooths its readings has this much more noise than neighbouring samples show.
 
 
 @dataclass(frozen=True)
 class DecimatedTrace:
+    """The arrays from ``noise`` on have one value for each block of samples.
+
+    In a coarse copy, ripple and the features themselves pass for noise. ``meter_noise`` has less of them.
+    """
+
     wavelength_nm: FloatArray
     power: FloatArray
-    noise: FloatArray  # This and the next two have one value for each block of samples.
+    noise: FloatArray
+    meter_noise: FloatArray
     tops: FloatArray
     bottoms: FloatArray
 
 
 def decimate(wavelength_nm: FloatArray, power: FloatArray) -> list[DecimatedTrace]:
     """The trace itself, and then each copy with half the samples of the one before."""
-    copies = []
+    copies: list[DecimatedTrace] = []
     while power.size >= _FEWEST_SAMPLES:
         noise = _block_noise(power)
         starts = np.arange(noise.size) * NOISE_BLOCK
         extremes = np.maximum.reduceat(power, starts), np.minimum.reduceat(power, starts)
-        copies.append(DecimatedTrace(wavelength_nm, power, noise, *extremes))
+        finest = copies[0].noise if copies else noise
+        finest = np.maximum.reduceat(finest, np.minimum(np.arange(noise.size) << len(copies), finest.size - 1))
+        copies.append(DecimatedTrace(wavelength_nm, power, noise, np.minimum(noise, _SMOOTHED * finest), *extremes))
         wavelength_nm, power = _halved(wavelength_nm), _halved(power)
     return copies
 

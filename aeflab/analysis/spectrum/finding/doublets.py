@@ -6,6 +6,9 @@ from dataclasses import replace
 
 from aeflab.analysis.spectrum.shape import LineShape
 
+_MOST_BACKSCATTER = 1e-4  # Of the wavelength. Backscatter splits a resonance by a few gigahertz, rarely by over 20.
+_UNRESOLVED_WIDTHS = 1.5  # Closer parts are one feature, whatever splits them.
+
 
 def find_doublets(shapes: Sequence[LineShape]) -> dict[int, LineShape]:
     """The doublets among ``lines``, which come by rising wavelength, by the index of their first part."""
@@ -15,6 +18,10 @@ def find_doublets(shapes: Sequence[LineShape]) -> dict[int, LineShape]:
         if k - 1 not in doublets and _is_doublet(shapes[k], shapes[k + 1], others):
             doublets[k] = _joined(shapes[k], shapes[k + 1])
     return doublets
+
+
+def may_be_one_mode(centre_nm: float, width_nm: float, apart_nm: float) -> bool:
+    return apart_nm <= max(_MOST_BACKSCATTER * centre_nm, _UNRESOLVED_WIDTHS * width_nm)
 
 
 def _is_doublet(a: LineShape, b: LineShape, others: list[LineShape]) -> bool:
@@ -28,11 +35,9 @@ def _is_doublet(a: LineShape, b: LineShape, others: list[LineShape]) -> bool:
     least_area, least_height = 0.2 * min(a.area, b.area), 0.3 * min(abs(a.amplitude), abs(b.amplitude))
     like = [other.centre_nm for other in others if other.area > least_area and abs(other.amplitude) > least_height]
     gap = min((max(a.centre_nm - centre, centre - b.centre_nm) for centre in like), default=math.inf)
-    # Backscatter splits a resonance by a few gigahertz, rarely by more than 20.
-    backscatter = apart < 1e-4 * a.centre_nm and apart < 40.0 * width
-    if apart < 2.5 * width:
-        return apart < 0.3 * gap
-    return (backscatter or (bool(others) and apart < 8.0 * width)) and apart < 0.1 * gap
+    if not may_be_one_mode(a.centre_nm, width, apart):
+        return False
+    return apart < 40.0 * width and apart < (0.3 if apart < 2.5 * width else 0.1) * gap
 
 
 def _joined(a: LineShape, b: LineShape) -> LineShape:

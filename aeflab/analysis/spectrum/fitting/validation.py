@@ -29,6 +29,8 @@ _SHALLOW, _DEEP = 0.1, 0.4  # Of the baseline.
 _LONG_COMB = 8  # Teeth.
 _BROAD_Q = 1000.0
 _RIPPLE_WIDTHS, _OVER_RIPPLE = 80.0, 2.5  # How far away ripple is looked for, and the least height over it.
+_EDGE_WIDTHS, _EDGE_STEP = np.array([-40.0, -3.0, 3.0, 40.0]), 0.25  # A step of this share of the peak, that far out.
+_RIPPLE_FINESSE, _RIPPLE_DEPTH = 5.0, 0.15  # A comb under both is a cavity's ripple, as on a laser's power monitor.
 _FLANK_WIDTHS, _NEAR = np.arange(0.5, 3.05, 0.1), 8  # The first eight reach 1.2 widths, where a Lorentzian has 0.15.
 
 
@@ -73,6 +75,8 @@ def validated(x: FloatArray, y: FloatArray, trials: list[Trial]) -> list[Trial]:
         families.setdefault(trial.family, []).append(trial)
     lone, on_combs = families.pop(None, []), []
     for members in families.values():
+        if _is_cavity_ripple([trial.shape for trial in members]):
+            continue
         if _comb_stands(x, y, members, taken):
             on_combs += members
         else:
@@ -80,7 +84,8 @@ def validated(x: FloatArray, y: FloatArray, trials: list[Trial]) -> list[Trial]:
     needed = _BESIDE_A_COMB if on_combs else 0.0
     lone = [trial for trial in lone if trial.is_clear and trial.snr >= needed]
     lone = [trial for trial in lone if trial.candidate.contrast >= needed or trial.snr >= _LONE_AND_BROAD]
-    lone = [trial for trial in lone if _stands_alone(x, trial) and not _is_a_filter(x, y, trial)]
+    lone = [trial for trial in lone if _stands_alone(x, trial) and not is_a_filter(x, y, trial)]
+    lone = [trial for trial in lone if not is_on_an_edge(x, y, trial.shape)]
     lone = [trial for trial in lone if _over_ripple(x, y, trial, taken) >= _needed_over_ripple(trial.shape)]
     return sorted(on_combs + lone, key=lambda trial: trial.shape.centre_nm)
 
@@ -129,7 +134,7 @@ def _has_side_lobes(flanks: FloatArray | None, trial: Trial) -> bool:
     return bool((flanks[:, :_NEAR].min(axis=1) < 0.06).all() and (rebounds > needed).all())
 
 
-def _is_a_filter(x: FloatArray, y: FloatArray, trial: Trial) -> bool:
+def is_a_filter(x: FloatArray, y: FloatArray, trial: Trial) -> bool:
     """Whether this is a grating's band, which has no wings, or a lobe on the edge of one."""
     flanks, seen = _flanks(x, y, trial), trial.candidate.shape
     if flanks is None or not (trial.fit and trial.fit.is_poor):
@@ -137,6 +142,16 @@ def _is_a_filter(x: FloatArray, y: FloatArray, trial: Trial) -> bool:
     stop_band = seen.amplitude < -_DEEP * seen.background and (flanks[:, :_NEAR].min(axis=1) < 0.04).all()
     left, right = np.median(flanks[:, _NEAR:], axis=1)
     return bool(stop_band or abs(left - right) > 0.4 or _has_side_lobes(flanks, trial))
+
+
+def is_on_an_edge(x: FloatArray, y: FloatArray, shape: LineShape) -> bool:
+    """Whether a peak is a lobe at the edge of a stop band, with nearly as much light far beside it."""
+    low, start, stop, high = x.searchsorted(shape.centre_nm + shape.extent_nm * _EDGE_WIDTHS).tolist()
+    if shape.amplitude < 0 or min(start - low, high - stop) < 10:
+        return False
+    darker, brighter = sorted(float(np.median(side)) for side in (y[low:start], y[stop:high]))
+    darker = min(darker, max(shape.background, 0.0))
+    return brighter - darker > _EDGE_STEP * float(y[start:stop].max() - darker)
 
 
 def _comb_stands(x: FloatArray, y: FloatArray, members: list[Trial], taken: list[LineShape]) -> bool:
@@ -147,13 +162,26 @@ def _comb_stands(x: FloatArray, y: FloatArray, members: list[Trial], taken: list
     span_nm = members[-1].shape.centre_nm - members[0].shape.centre_nm
     # A ring has resonances wherever there is light, but a run of bumps that chance has spaced evenly soon ends.
     is_long = len(members) >= _LONG_COMB and span_nm > 0.2 * (x[-1] - x[0])
-    if median(trial.shape.period_nm / trial.shape.width_nm for trial in members) < BROAD_FINESSE:
+    finesse = median(trial.shape.period_nm / trial.shape.width_nm for trial in members)
+    if finesse < BROAD_FINESSE:
+        # Stray light ripples the foot of an envelope, and leaves its top smooth.
+        brightest_nm, (first, last) = x[y.argmax()], (members[0].shape, members[-1].shape)
+        beyond_nm = max(first.centre_nm - brightest_nm, brightest_nm - last.centre_nm)
+        if beyond_nm > max(0.5 * span_nm, 3.0 * first.period_nm):
+            return snr >= _BEYOND_DOUBT
         return snr >= (_BROAD_COMB if is_long else _SPIKE if span_nm > 0.1 * (x[-1] - x[0]) else _BEYOND_DOUBT)
     gapless = span_nm < (1.25 * len(members) - 1.0) * median(trial.shape.period_nm for trial in members)
     # Beating ripple rises at even intervals too, but hardly above the bumps between them.
     share = 0.6 if gapless and is_long else 0.8 if gapless else 1.0
     stands_out = median(_over_ripple(x, y, trial, taken) for trial in sample) >= share * _OVER_RIPPLE
     return stands_out and snr >= (_FAINT_COMB if gapless and is_long else _CLEAR)
+
+
+def _is_cavity_ripple(comb: list[LineShape]) -> bool:
+    if median(shape.period_nm / shape.width_nm for shape in comb) >= _RIPPLE_FINESSE:
+        return False
+    swings = [abs(shape.amplitude) * (1.0 - shape.midway()) for shape in comb]
+    return median(swings) < _RIPPLE_DEPTH * median(shape.background + max(shape.amplitude, 0.0) for shape in comb)
 
 
 def _over_ripple(x: FloatArray, y: FloatArray, trial: Trial, taken: list[LineShape]) -> float:

@@ -8,18 +8,21 @@ import numpy as np
 from scipy.special import stdtrit
 
 from aeflab.analysis.resonance.model import CENTRE, EXTRA, HEIGHT, LOG_WIDTH, Form, ResonanceModel, profile, width_of
+from aeflab.analysis.spectrum.finding.doublets import may_be_one_mode
 from aeflab.analysis.spectrum.fitting.uncertainty import correlation_length, reweigh
 from aeflab.analysis.spectrum.shape import LineShape, Ripple, Surroundings, half_widths
 from aeflab.arrays import FloatArray
 from aeflab.least_squares import Solution, solve
 
-WINDOW_WIDTHS = 5.0  # Linewidths on either side, where a Lorentzian has fallen to 1%.
-MIN_SIDE_POINTS = 7  # Twice this leaves degrees of freedom beside the seven parameters of a doublet.
+_WINDOW_WIDTHS = 5.0  # Linewidths on either side, where a Lorentzian has fallen to 1%.
+_CORE_WIDTHS = 1.5  # Where it has fallen to 10%.
+_MIN_SIDE_POINTS = 7  # Twice this leaves degrees of freedom beside the seven parameters of a doublet.
 _FEW_SAMPLES = 80  # With fewer, a pattern in the residuals cannot be told from chance.
 # The rest were tuned on the measured sweeps and the made-up spectra of the tests.
 _SLIGHT_MISFIT, _GROSS_MISFIT, _GOOD_SCATTER = 0.008, 0.05, 0.08  # The rms residual over the height.
-_OTHER_FORMS: tuple[Form, ...] = ("skewed", "cascade", "split")
+_OTHER_FORMS: tuple[Form, ...] = ("skewed", "cascade", "flat-top", "split")
 _LIKELY_SKEW, _LIKELY_BLUNTING = 0.15, 0.15  # Ripple alone gives less.
+_FLAT_ORDER = 1.5  # One ring has 1 and two coupled rings have 2.
 _HIDDEN_RIPPLE = 0.04  # The share of its swing that stays in a width, as found on made-up sweeps.
 
 
@@ -59,8 +62,8 @@ class _Window:
     """The samples around a resonance, in units of its first guess so that every parameter is of order one."""
 
     def __init__(self, x: FloatArray, y: FloatArray, guess: LineShape, surroundings: Surroundings) -> None:
-        self.guess = guess
-        self.span = _span(x, guess)
+        self.x, self.guess = x, guess
+        self.span = span(x, guess)
         self.unit = abs(guess.amplitude)
         self.t = guess.offset_nm(x[self.span]) / guess.width_nm
         self.factor, offset = surroundings.factor_and_offset(x[self.span])
@@ -83,22 +86,21 @@ class _Window:
 
     def shape(self, form: Form, parameters: FloatArray) -> LineShape:
         centre, log_width, background, amplitude, tilt, *extras = parameters.tolist()
-        guess = self.guess
-        stretch = 1.0 / max(1.0 - centre * guess.width_nm / guess.centre_nm, 0.5)
-        width_nm = width_of(log_width) * guess.width_nm * stretch**2
-        scaled = (background * self.unit, amplitude * self.unit, tilt / guess.width_nm)
-        return LineShape(guess.centre_nm * stretch, width_nm, *scaled, guess.period_nm, form, tuple(extras))
+        moved = self.guess.moved(centre, width_of(log_width))
+        scaled = (background * self.unit, amplitude * self.unit, tilt / self.guess.width_nm)
+        return LineShape(moved.centre_nm, moved.width_nm, *scaled, moved.period_nm, form, tuple(extras))
 
     def core(self, form: Form, parameters: FloatArray) -> slice:
-        radius = 1.5 * self.shape(form, parameters).extent_nm / self.guess.width_nm
+        radius = _CORE_WIDTHS * self.shape(form, parameters).extent_nm / self.guess.width_nm
         low, high = np.searchsorted(self.t, (parameters[CENTRE] - radius, parameters[CENTRE] + radius))
         return slice(low, high)
 
 
-def _span(x: FloatArray, shape: LineShape) -> slice:
-    radius = min(WINDOW_WIDTHS * shape.width_nm + 0.5 * shape.splitting_nm, 0.5 * shape.period_nm)
+def span(x: FloatArray, shape: LineShape) -> slice:
+    """The samples to fit a shape on."""
+    radius = min(_WINDOW_WIDTHS * shape.width_nm + 0.5 * shape.splitting_nm, 0.5 * shape.period_nm)
     low, middle, high = x.searchsorted((shape.centre_nm - radius, shape.centre_nm, shape.centre_nm + radius)).tolist()
-    return slice(max(min(low, middle - MIN_SIDE_POINTS), 0), min(max(high, middle + MIN_SIDE_POINTS), x.size))
+    return slice(max(min(low, middle - _MIN_SIDE_POINTS), 0), min(max(high, middle + _MIN_SIDE_POINTS), x.size))
 
 
 def fit_window(
@@ -112,9 +114,9 @@ def fit_window(
             break
         form, solution = _best_form(window) if other_forms else (guess.form, window.solve(guess.form, window.start()))
         shape = window.shape(form, solution.parameters)
-        if first.form == "split" and (abs(shape.extras[0]) < 0.3 or abs(shape.extras[1]) > 0.8):
+        if first.form == "split" and not _is_still_split(shape):
             return fit_window(x, y, _stronger_part(first), surroundings, other_forms=other_forms)
-        if not _stayed(shape, first):
+        if not stayed(shape, first):
             break
         best = (window, form, solution)
         # A resonance that seems broader on a poor fit has taken in some ripple, and a wider window would take in more.
@@ -127,6 +129,12 @@ def fit_window(
     return _finish(*best, surroundings) if best else None
 
 
+def _is_still_split(shape: LineShape) -> bool:
+    splitting, imbalance = shape.extras
+    one_mode = may_be_one_mode(shape.centre_nm, shape.width_nm, shape.splitting_nm)
+    return one_mode and abs(splitting) >= 0.3 and abs(imbalance) <= 0.8
+
+
 def _stronger_part(shape: LineShape) -> LineShape:
     if shape.form != "split":
         return shape
@@ -137,7 +145,8 @@ def _stronger_part(shape: LineShape) -> LineShape:
     )
 
 
-def _stayed(shape: LineShape, guess: LineShape) -> bool:
+def stayed(shape: LineShape, guess: LineShape) -> bool:
+    """Whether a fit is still the feature that it started from."""
     return (
         shape.amplitude * guess.amplitude > 0
         and abs(shape.centre_nm - guess.centre_nm) < 1.2 * max(guess.extent_nm, shape.splitting_nm)
@@ -180,7 +189,7 @@ def _best_form(window: _Window) -> tuple[Form, Solution]:
         better = trial.cost < best[1].cost * (0.7 if other == "split" and best[0] != "plain" else 1.0)
         shape = window.shape(other, trial.parameters)
         exact = length == 1.0 and (residuals.size >= _FEW_SAMPLES or bool(trial.cost < 0.1 * simple.cost))
-        if significant and better and _stayed(shape, window.guess) and _is_credible(shape, exact):
+        if significant and better and stayed(shape, window.guess) and _is_credible(shape, exact):
             best = (other, trial)
     return best
 
@@ -205,16 +214,21 @@ def _hopeful_forms(window: _Window, plain: Solution, core: slice) -> tuple[Form,
     # On ripple only a large effect is believed, and a small one is slow to fit.
     skew, sharpening = -weights[-2:] * math.copysign(1.0, window.guess.amplitude)
     is_blunt = sharpening < -_LIKELY_BLUNTING
-    hopes = (abs(skew) > _LIKELY_SKEW, is_blunt, is_blunt)
+    hopes = (abs(skew) > _LIKELY_SKEW, is_blunt, is_blunt, is_blunt)
     return tuple(compress(_OTHER_FORMS, hopes)) if gain > count * _SLIGHT_MISFIT**2 else ()
 
 
 def _other_starts(window: _Window, plain: FloatArray) -> list[tuple[Form, FloatArray]]:
-    if not _stayed(window.shape("plain", plain), window.guess):
+    if not stayed(window.shape("plain", plain), window.guess):
         plain = window.start()
     starts: list[tuple[Form, FloatArray]] = [("skewed", np.append(plain, 0.0))]
     if window.guess.amplitude > 0:
         starts.append(("cascade", np.append(plain, 0.7)))
+    # A lone dip with a flat bottom is a grating's stop band, and a shallow one is a fringe.
+    if window.guess.amplitude > 0 or (
+        math.isfinite(window.period) and -window.guess.amplitude > 0.9 * window.guess.background
+    ):
+        starts.append(("flat-top", np.append(plain, 2.0)))
     split = np.append(plain, (1.1, 0.0))
     split[LOG_WIDTH] += math.log(0.55)
     split[HEIGHT] *= 0.8
@@ -226,31 +240,46 @@ def _is_credible(shape: LineShape, exact: bool) -> bool:
     size = abs(shape.extras[0])
     if shape.form == "split":
         apart = size > (0.4 if exact else 0.85) and shape.splitting_nm < 0.15 * shape.period_nm
-        return apart and abs(shape.extras[1]) < 0.65
+        one_mode = may_be_one_mode(shape.centre_nm, shape.width_nm, shape.splitting_nm)
+        return apart and one_mode and abs(shape.extras[1]) < 0.65
     if shape.form == "skewed":
         return exact or (size > 0.2 and shape.period_nm > 6.0 * shape.width_nm)
-    return size < 0.7
+    return size > _FLAT_ORDER if shape.form == "flat-top" else size < 0.7
 
 
 def _finish(window: _Window, form: Form, solution: Solution, surroundings: Surroundings) -> WindowFit:
-    residuals, guess = solution.residuals, window.guess
-    core = window.core(form, solution.parameters)
-    parameters, covariance, freedom = reweigh(solution, window.y + residuals)
+    guess = window.guess
+    parameters, covariance, freedom = reweigh(solution, window.y + solution.residuals)
     units = np.ones(parameters.size)
     units[:EXTRA] = (guess.width_nm, 1.0, window.unit, window.unit, 1.0 / guess.width_nm)
     units *= stdtrit(freedom, 0.975)
-    shape = window.shape(form, parameters)
-    inside = residuals[core] if residuals[core].size > 2 else residuals
-    pattern = float(inside[1:] @ inside[:-1]) / inside.size  # White noise adds nothing to this product.
-    near = window.t[max(core.start - 1, 0) : core.stop + 1]
-    step = (near[-1] - near[0]) / max(near.size - 1, 1) * guess.width_nm
+    shape, residuals = window.shape(form, parameters), solution.residuals * window.unit
+    return judged(shape, surroundings, window.x, window.span, covariance * np.outer(units, units), residuals)
+
+
+def judged(
+    shape: LineShape,
+    surroundings: Surroundings,
+    x: FloatArray,
+    window: slice,
+    covariance: FloatArray,
+    residuals: FloatArray,
+) -> WindowFit:
+    """A fit with what the ``residuals`` in its ``window`` of ``x`` say of it."""
+    x, radius_nm = x[window], _CORE_WIDTHS * shape.extent_nm
+    low, high = x.searchsorted((shape.centre_nm - radius_nm, shape.centre_nm + radius_nm)).tolist()
+    core = residuals[low:high] if high - low > 2 else residuals
+    pattern = float(core[1:] @ core[:-1]) / core.size  # White noise adds nothing to this product.
+    near = x[max(low - 1, 0) : high + 1]
+    step_nm = float(near[-1] - near[0]) / max(near.size - 1, 1)
+    variance = float(residuals @ residuals) / max(residuals.size - len(covariance), 1)
     return WindowFit(
         shape=shape,
         surroundings=surroundings,
-        window=window.span,
-        covariance=covariance * np.outer(units, units),
-        scatter=max(math.sqrt(solution.cost / (residuals.size - parameters.size)), 1e-12) * window.unit,
-        misfit=math.sqrt(max(pattern, 0.0)) * window.unit,
+        window=window,
+        covariance=covariance,
+        scatter=max(math.sqrt(variance), 1e-12 * abs(shape.amplitude)),
+        misfit=math.sqrt(max(pattern, 0.0)),
         is_rippled=correlation_length(residuals) > 1.0,
-        samples_per_width=shape.width_nm / step if step else 0.0,
+        samples_per_width=shape.width_nm / step_nm if step_nm else 0.0,
     )

@@ -51,7 +51,7 @@ class Role:
     """One kind of job that an instrument can do. A driver has every role whose base class it inherits from."""
 
     name: str
-    base: type[Instrument]
+    base: type[Any]
     plural: str
     """What a list of its drivers is headed with."""
     channels: Callable[[Any], tuple[int, ...]] = attrgetter("channels")

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab.bench.control.photodiodes import SETTLING_TIME_CONSTANTS, LoggingPhotodiodeMeter, PhotodiodeMeter
+from aeflab.bench.control.photodiodes import SETTLING_TIME_CONSTANTS, GainError, LoggingPhotodiodeMeter, PhotodiodeMeter
 from aeflab.bench.rack import Rack, by_instrument
 from aeflab.bench.roles import LoggingMeter, MeterSettings, PowerMeter
 from aeflab.bench.voltage_input import LoggingInput, VoltageInput
@@ -172,7 +172,7 @@ class Meters:
                 # One more try is allowed even on the widest range, since a single spike clips too.
                 if over[index] and factor > 1 and meter.is_on_widest_range(port.channel):
                     below = not np.isposinf(readings[..., index]).any()
-                    raise meter.clipping_error(port.channel, below=below, light_w=self._most_light_w())
+                    raise meter.clipping_error(port.channel, below=below, light_w=self._most_light_w()).on(port)
             port = acquisition.ports[int(np.argmax(over))]
             log.warning("%s was over its range; measuring again.", port)
             del readings  # a long sweep should not be in memory twice
@@ -215,11 +215,11 @@ class Meters:
             noise_w = _CLEAR_OF_STEPS * meter.step_w(port.channel) + 0.01 * meter.saturation_w(port.channel)
             if port in self._in_watts and read_w > _MOST_LIGHT * light_w + noise_w:
                 gain = self._rack.config.photodiodes[port].gain_v_per_a
-                raise InstrumentError(
+                raise GainError(
                     f"{port}: the photodiode reads {format_power(read_w)}, yet only {format_power(light_w)} enters the "
                     f"chip. So its gain is at least {read_w / light_w:.2g} times gain_v_per_a, which is {gain:g}. "
                     "Check the amplifier's gain switch, and the bench file."
-                )
+                ).on(port)
 
     def _on_inputs(self, ports: Sequence[Port]) -> Iterator[tuple[int, Port, PhotodiodeMeter]]:
         for index, port in enumerate(ports):

@@ -31,6 +31,16 @@ _BARE_VOLTS = Photodiode(gain_v_per_a=1.0, offset_v=0.0, bandwidth_hz=1e9)
 """Stands for an input that is not listed under photodiodes, such as an interferometer's. Only its shape matters."""
 
 
+class GainError(InstrumentError):
+    """A photodiode clips, or reads more light than there is."""
+
+    port: Port | None = None
+
+    def on(self, port: Port) -> "GainError":
+        self.port = port
+        return self
+
+
 @dataclass(frozen=True)
 class _Dark:
     offset_v: float
@@ -151,21 +161,21 @@ class PhotodiodeMeter(PowerMeter):
         noise_v = dark.noise_v_root_s / math.sqrt(averaging_s) or channel.step_v / math.sqrt(12)
         return noise_v / channel.photodiode.v_per_w
 
-    def clipping_error(self, number: int, *, below: bool, light_w: float | None) -> InstrumentError:
+    def clipping_error(self, number: int, *, below: bool, light_w: float | None) -> GainError:
         """Why a channel clips on its widest range. ``light_w`` is the most that can reach it, if that is known."""
         photodiode, start = self._channels[number].photodiode, f"{self.name}: the photodiode on input {number}"
         if below:
-            return InstrumentError(
+            return GainError(
                 f"{start} is clipped at the negative end of the input's range. Light should give a positive voltage: "
                 "check the cable's polarity, and that the amplifier is powered."
             )
         limit = f"{photodiode.saturation_v:g} V, or {format_power(self.saturation_w(number))} at the bench file's gain"
         if light_w is not None and light_w < _SATURATED * self.saturation_w(number):
-            return InstrumentError(
+            return GainError(
                 f"{start} is clipped: it saturates at {limit}, yet only {format_power(light_w)} enters the chip. "
                 f"So its gain is higher than gain_v_per_a, {photodiode.gain_v_per_a:g}. Check its gain switch."
             )
-        return InstrumentError(
+        return GainError(
             f"{start} is clipped: it saturates at {limit}. Use less light, or switch the amplifier to a lower gain "
             "and put that in gain_v_per_a."
         )
@@ -195,10 +205,10 @@ class PhotodiodeMeter(PowerMeter):
         channel, start = self._channels[number], f"{self.name}: the photodiode on input {number}"
         saturation_v = channel.top_v = channel.photodiode.saturation_v
         if saturation_v not in by_range or by_range[saturation_v].offset_v >= _SATURATED * saturation_v:
-            raise InstrumentError(
+            raise GainError(
                 f"{start} is clipped with the light off. Check that it is cabled to this input and powered, that room "
                 "light does not reach it, and that its gain is not far too high."
-            )
+            ).on(Port(self.name, number))
         if abs(offset_v := by_range[saturation_v].offset_v) > _LARGE_OFFSET * saturation_v:
             log.warning("%s gives %.3g V with the light off. Room light may be reaching it.", start, offset_v)
         channel.dark, channel.tops_v = by_range, list(by_range)

@@ -119,7 +119,8 @@ class Sweeper:
         if pieces == 1:
             return Readings(*self._logged_piece(span, acquisition), WavelengthAxis("laser log"))
         ends_nm = span.grid_nm[np.linspace(0, span.steps, pieces + 1).round().astype(int)].round(4).tolist()
-        wavelengths, powers = [], []
+        wavelengths: list[FloatArray] = []
+        powers = []
         for index in range(pieces):
             piece = SweepSpan(ends_nm[index], ends_nm[index + 1], span.step_nm)
             wavelength_nm, power_w = self._logged_piece(piece, acquisition)

@@ -7,14 +7,14 @@ from functools import partial
 from pathlib import Path
 
 from aeflab.bench.backend import Backend
-from aeflab.bench.bench import open_bench
+from aeflab.bench.bench import Bench, open_bench
 from aeflab.bench.control.sources import Bank
 from aeflab.bench.doctor.findings import Finding
-from aeflab.bench.doctor.wiring_with_monitors import trace_wiring
-from aeflab.bench.loading.checks import uses
+from aeflab.bench.doctor.wiring import check_wiring
 from aeflab.bench.loading.load import read_bench
 from aeflab.bench.rack import Rack
-from aeflab.bench.roles import Laser, ListSource, SlewedSource, SweptLaser, Tec
+from aeflab.bench.role_table import uses
+from aeflab.bench.roles import Laser, ListSource, SlewedSource, SweptLaser, Tec, TimedLaser
 from aeflab.bench.safety.recovery import banks_of, loose_rack
 from aeflab.benchfile.schema import BenchConfig, Port
 from aeflab.errors import BenchBusyError, InputError, InstrumentError, LimitError
@@ -41,26 +41,57 @@ def diagnose(
     source: str | Path | BenchConfig,
     *,
     wiring: bool = False,
+    zero: bool = False,
     backend: Backend | None = None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> Diagnosis:
-    """With ``wiring``, a bench that has no other problem then has each channel driven in turn, and ends safe."""
+    """With ``wiring``, a bench that has no other problem then has each channel driven in turn, and ends safe.
+
+    With ``zero``, its light is switched off and its meters are zeroed first.
+    """
     diagnosis = Diagnosis()
     try:
         config, problems = (source, []) if isinstance(source, BenchConfig) else read_bench(source)
         diagnosis.identities = dict.fromkeys(config.instruments)
         diagnosis.findings += [Finding("file", "", problem) for problem in problems]
+        diagnosis.findings += _file_notes(config)
         _look(config, backend, diagnosis)
     except InputError as error:
         diagnosis.findings += [Finding("file", "", line) for line in str(error).splitlines()]
     except BenchBusyError as error:
         diagnosis.findings.append(Finding("busy", "", str(error)))
-    if wiring and diagnosis.problems:
-        diagnosis.findings.append(Finding("unchecked", "", "the wiring is not checked until the problems are solved."))
-    elif wiring:
+    if (wiring or zero) and diagnosis.problems:
+        what = "the wiring is not checked" if wiring else "nothing is zeroed"
+        diagnosis.findings.append(Finding("unchecked", "", f"{what} until the problems are solved."))
+    elif wiring or zero:
         with open_bench(config, backend=backend) as bench:
-            diagnosis.findings += trace_wiring(bench, progress)
+            diagnosis.findings += _zero(bench) if zero else []
+            diagnosis.findings += check_wiring(bench, progress) if wiring else []
     return diagnosis
+
+
+def _zero(bench: Bench) -> list[Finding]:
+    bench.light.off()
+    zeroed = bench.zero_detectors()
+    names = dict.fromkeys(port.instrument for port in bench.chip.ports.values())
+    outcomes = {name: "zeroed with the light off" if name in zeroed else "its driver cannot zero it" for name in names}
+    return [Finding("note", name, f"{name}: {outcome}.") for name, outcome in outcomes.items()]
+
+
+def _file_notes(config: BenchConfig) -> Iterator[Finding]:
+    chip = config.chip
+    if any(ring.heater for ring in chip.rings) and not chip.states("heater_ohm"):
+        text = f"chip.heater_ohm is left out, so the heaters' limits take it as {chip.heater_ohm:g}. Measure it."
+        yield Finding("note", "", text)
+    if chip.has_heaters and not chip.temperature_controlled:
+        yield Finding("note", "", "no TEC holds the chip, so its rings will follow the room's temperature.")
+    inputs = {use.port for use in uses(config) if use.role == "input"}
+    for port in config.photodiodes:
+        if port not in inputs:
+            yield Finding("note", str(port), f"{port} is listed under photodiodes, but the chip does not use it.")
+    if chip.interferometer is not None and not {chip.interferometer.detector, *chip.ports.values()} <= inputs:
+        text = "the interferometer serves only sweeps in which it and every port are on voltage inputs."
+        yield Finding("note", str(chip.interferometer.detector), text)
 
 
 def _look(config: BenchConfig, backend: Backend | None, diagnosis: Diagnosis) -> None:
@@ -87,7 +118,9 @@ def _look(config: BenchConfig, backend: Backend | None, diagnosis: Diagnosis) ->
 
 def _instrument_findings(rack: Rack, name: str) -> Iterator[Finding]:
     instrument = rack.instruments[name]
-    if rack.config.instruments[name].triggers_meters and not isinstance(instrument, SweptLaser | ListSource):
+    if rack.config.instruments[name].triggers_meters and not isinstance(
+        instrument, SweptLaser | TimedLaser | ListSource
+    ):
         yield Finding("note", name, f"{name}: it sends no triggers, so triggers_meters has no effect.")
     if isinstance(instrument, Laser):
         yield from _laser_findings(rack, instrument)
@@ -96,7 +129,7 @@ def _instrument_findings(rack: Rack, name: str) -> Iterator[Finding]:
     for bank in banks_of(rack):
         if bank.name == name and set(bank.channels) <= set(instrument.channels):
             yield from _source_findings(rack, bank)
-    if not isinstance(instrument, Tec) and all(use.port.instrument != name for use in uses(rack.config.chip)):
+    if not isinstance(instrument, Tec) and all(use.port.instrument != name for use in uses(rack.config)):
         yield Finding("note", name, f"{name}: the chip is wired to none of its channels.")
     rack.call(name, instrument.check)
 

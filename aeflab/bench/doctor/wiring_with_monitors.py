@@ -1,349 +1,364 @@
 """Finding out what is really wired to what, stage by stage, from the through-port monitors.
 
-The probe lies to the red of the cold rings, so nearly all the light leaves at the first ring that is still cold. The
-brightest port is that ring's monitor; the channel that sends the light on is its heater; and with the ring on a flank,
-the channel that tilts the split is its electrode. The ring is then left on the probe, to light the next one.
+Nearly all the light leaves at the first ring that is off resonance, so the brightest port is that ring's monitor. With
+the ring on a flank, the channel that moves it most for its power is its heater, and the one that moves it in proportion
+to its voltage is its electrode. The ring is then held on the probe, to light the next one.
 Nothing is blamed without evidence: what cannot be seen is reported as unchecked.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from aeflab.arrays import FloatArray
-from aeflab.bench.bench import Bench
-from aeflab.bench.control.meters import AcquisitionSettings
-from aeflab.bench.doctor.channel_probe import Nudger, dead, reversed_electrode, rise, unchecked
-from aeflab.bench.doctor.findings import Finding
-from aeflab.bench.doctor.wiring_from_output import trace_from_output
+from aeflab.bench.doctor import findings
+from aeflab.bench.doctor.channel_probe import WiringProbe, rise
+from aeflab.bench.doctor.findings import Finding, unchecked
+from aeflab.bench.doctor.ring_finder import Knob, RingFinder, Scan, Split
 from aeflab.benchfile.schema import Port
-from aeflab.errors import InstrumentError, StateLostError
 
-_STEP = 3.0  # half-widths between the points of a heater's scan
-_MOST_POINTS = 200
-_PEAK = np.log(8.0)  # what a ring's own heater does to the split; a neighbour's does less than half as much
-_SILENT = 0.03
-_BRIGHT = 30.0  # times a dark reading
+BRIGHT = 30.0  # times a dark reading
 
-
-def trace_wiring(bench: Bench, progress: Callable[[float], None] = lambda fraction: None) -> list[Finding]:
-    """Swapped, dead and reversed channels, and missing trigger cables. This drives the chip, within its limits."""
-    bench.make_safe()
-    nudger = Nudger(bench)
-    bench.light.set_power_dbm(bench.light.power_span_dbm.high)
-    findings = list(_trigger_findings(bench))
-    if bench.chip.rings[0].monitor is None:
-        findings += trace_from_output(bench)
-    else:
-        taken: set[Port] = set()
-        for channel in range(len(bench.chip.columns)):
-            findings += _Column(nudger, channel, taken).trace(progress)
-    bench.check()
-    return list(dict.fromkeys(findings))
+_FLANK = 4.0  # half-widths from resonance: the detuning is linear there, and the dropped light still strong
+_FARTHEST_FLANK = 40.0  # beyond this, stray light and the next resonance bend the detuning
+_NUDGE = 1.0  # half-widths
+_OWN_HEATER = 0.4  # of the strongest effect of any heater. A neighbour has 0.2 at most, and rings differ by 1.5
+_VISIBLE = 0.02  # the least change of log detuning that shows a ring to be in sight
+_LEAST_MOVE = 0.1  # half-widths; smaller ones are drift
+_QUADRATIC = 0.37  # of its work at half the volts: an electrode has done 0.5, and a heater 0.25
+_MOST_GAIN = 2.2  # a stage cannot make light. Ports differ by up to 2 dB, and an amplifier's gain steps by 3.16
+_LASER_SEARCH_FSRS = 1.1  # either side, so that an FSR twice the nominal one is covered
+_FAINTEST_FAR_DROP = 1e-7  # what a ring with a finesse of 5000 drops between resonances
 
 
-def _trigger_findings(bench: Bench) -> Iterator[Finding]:
-    chip, ports = bench.chip, list(bench.chip.ports)
-    trials: dict[str, Callable[[], FloatArray]] = {}
-    if bench.sweeper.triggered:
-        start_nm = round(chip.channels[0].resonance_nm or chip.resonance_nm, 1)
-        trials[bench.light.sweep_port.instrument] = lambda: bench.sweep(start_nm, start_nm + 1.0, 0.01).power_w
-    if bench.scanner.can_list(AcquisitionSettings(tuple(chip.ports.values()), 1e-3, (1e-2,) * len(ports))):
-        levels_v = np.outer([0.0, 1e-3, 0.0], np.full(len(chip.rings), bench.electrodes.span_v.high))
-        leader = bench.electrodes.banks[0].name
-        trials[leader] = lambda: bench.scan(levels_v, ports, averaging_s=1e-3, full_scale_w=1e-2)
-    for name, trial in trials.items():
-        try:
-            trial()
-        except StateLostError:
-            raise
-        except InstrumentError as error:
-            advice = f"Cable its trigger output to every meter, or set triggers_meters to no for {name}"
-            yield Finding("trigger", name, f"{name}: a triggered measurement fails. {advice}. ({error})")
-            bench.make_safe()
+@dataclass
+class _Stage:
+    """What is known of one ring."""
+
+    ring: int
+    split: Split
+    knob: Knob | None = None
+    """What brought it nearest to the probe."""
+    on_resonance: bool = False
+    rates: dict[Port, float] = field(default_factory=dict)
+    """Half-widths for full heat on each channel that was tried with the ring on a flank."""
+    silent_heater: bool = False
 
 
-@dataclass(frozen=True)
-class _Split:
-    """How one stage divides the light between its monitor and the ports after it."""
+class CascadeCheck:
+    """``taken`` has the channels whose purpose is known, and is shared by all the cascades."""
 
-    labels: list[str]
-    monitor: int | None
-    dark_w: float
-
-    def onward_w(self, readings_w: FloatArray) -> FloatArray:
-        own_w = 0.0 if self.monitor is None else readings_w[..., self.monitor]
-        return np.asarray(np.maximum(readings_w.sum(axis=-1) - own_w, 0.0))
-
-    def of(self, readings_w: FloatArray) -> FloatArray:
-        """The log of onward over through light, which the rings before this one do not change."""
-        through_w = 1.0 if self.monitor is None else np.maximum(readings_w[..., self.monitor], 0.0) + self.dark_w
-        return np.asarray(np.log((self.onward_w(readings_w) + self.dark_w) / through_w))
-
-
-@dataclass(frozen=True)
-class _Response:
-    ports: list[Port]
-    widths: FloatArray
-    readings_w: FloatArray
-    split: _Split
-
-    @property
-    def port(self) -> Port:
-        return self.ports[0]
-
-    @property
-    def contrast(self) -> float:
-        return float(np.ptp(self.split.of(self.readings_w)))
-
-
-class _Column:
-    def __init__(self, nudger: Nudger, channel: int, taken: set[Port]) -> None:
-        self._nudger, self._chip, self._channel, self._taken = nudger, nudger.chip, channel, taken
+    def __init__(self, probe: WiringProbe, channel: int, taken: set[Port]) -> None:
+        self._probe, self._chip, self._channel, self._taken = probe, probe.chip, channel, taken
         chip = self._chip
         self._rings = chip.column(channel)
         own = {chip.channels[channel].output, *(chip.rings[ring].monitor for ring in self._rings)}
         # Behind a splitter the other cascades are lit too.
-        self._labels = [
-            label for label, port in chip.ports.items() if port in own or not chip.topology.splits_one_laser
-        ]
-        self._parked: tuple[Port, float] | None = None
-        self._offset = nudger.reach(chip.rings[0].heater) / 2
-        self._probes_nm = nudger.tune(self._offset)
+        labels = [label for label, port in chip.ports.items() if port in own or not chip.topology.splits_one_laser]
+        self._finder, self._ports = RingFinder(probe, labels), [chip.ports[label] for label in labels]
+        self._probes_nm = probe.first_probes_nm()
+        self._stages: list[_Stage] = []
 
-    def trace(self, progress: Callable[[float], None]) -> Iterator[Finding]:
-        nudger = self._nudger
+    def run(self, progress: Callable[[float], None]) -> Iterator[Finding]:
+        finder = self._finder
         self._clear_the_way()
-        nudger.bench.light.on([self._channel])
-        if nudger.read_w(self._labels).max() < _BRIGHT * nudger.dark_w:
-            nudger.bench.check()
-            text = (
-                f"no light on channel {self._channel + 1}. Check the laser, the fibres and their coupling to the chip."
-            )
-            yield Finding("light", str(self._chip.channels[self._channel].laser), text)
-            return
-        for ring in self._rings:
-            if nudger.read_w(self._labels).max() < _BRIGHT * self._dark_w:
-                yield unchecked(f"ring {ring + 1} and those after it: too little light gets that far to check them.")
-                return
-            yield from self._stage(ring)
-            progress((self._channel * len(self._rings) + self._rings.index(ring) + 1) / len(self._chip.rings))
-        yield from self._outputs()
+        self._probe.bench.light.tune(self._probes_nm)
+        self._probe.bench.light.on([self._channel])
+        for place, ring in enumerate(self._rings):
+            if not self._is_lit():
+                self._probe.bench.check()
+                if place == 0 and self._chip.rings[ring].monitor is not None:
+                    yield findings.no_light(self._chip, self._channel)
+                else:
+                    yield unchecked(
+                        f"ring {ring + 1} and those after it: too little light gets that far to check them."
+                    )
+                break
+            yield from self._check_stage(ring)
+            if not finder.unclaimed:
+                break
+            progress((self._channel * len(self._rings) + place + 1) / len(self._chip.rings))
+        else:
+            yield from self._output_findings()
+        yield from self._heater_findings()
 
-    @property
-    def _dark_w(self) -> float:
-        return self._nudger.dark_w * float(np.sqrt(len(self._labels)))
+    def _is_lit(self) -> bool:
+        """Whether the cascade's own light stands out. Stray light reaches all the later ports alike."""
+        finder = self._finder
+        readings_w = np.sort(finder.hold()[finder.unclaimed])
+        after_a_miss = any(not stage.on_resonance for stage in self._stages) and len(readings_w) > 1
+        return bool(readings_w[-1] > BRIGHT * max(finder.dark_w, readings_w[0] if after_a_miss else 0.0))
 
     def _clear_the_way(self) -> None:
-        """On a shared bus the other columns go to their own probes, since cold they can sit on this one."""
-        nudger, chip = self._nudger, self._chip
-        nudger.set(dict.fromkeys(nudger.levels_v, 0.0))
-        if chip.topology.shares_bus:
-            others = [ring.heater for index, ring in enumerate(chip.rings) if index not in self._rings]
+        """On a shared bus the other cascades go towards their own probes, since cold they can sit on this one."""
+        probe, chip = self._probe, self._chip
+        probe.set(dict.fromkeys(probe.levels_v, 0.0))
+        if chip.topology.shares_bus and probe.heaters:
+            others = [ring.heater for index, ring in enumerate(chip.rings) if ring.heater and index not in self._rings]
             shift_nm = self._probes_nm[0] - (chip.channels[0].resonance_nm or chip.resonance_nm)
-            widths = shift_nm / chip.half_width_nm / (1 + 4 * chip.heater_crosstalk)
-            nudger.heat(others, min(widths, nudger.harmless_reach))
-        nudger.cool_down(3)
+            heat = shift_nm / probe.nominal_range_nm / (1 + 4 * chip.heater_crosstalk)
+            probe.heat(others, min(heat, probe.harmless_heat))
+        probe.bench.wait(3 * chip.heater_slow_s)
 
-    def _stage(self, ring: int) -> Iterator[Finding]:
-        wired = self._chip.rings[ring]
-        # A channel that already holds an earlier ring on the probe stays where it is.
-        own = self._scan([], 0.0) if wired.heater in self._taken else self._response(wired.heater)
-        if len(self._labels) == 2 and own.split.monitor is not None and self._is_dark_beyond(own):
-            output = self._chip.channels[self._channel].output
-            yield _dark_port(output, "the output", f"ring {ring + 1}")
+    def _check_stage(self, ring: int) -> Iterator[Finding]:
+        finder, wired = self._finder, self._chip.rings[ring]
+        named = None if wired.monitor is None else self._ports.index(wired.monitor)
+        split, scan = finder.split_with(named if named in finder.unclaimed else None), None
+        if wired.heater is not None and wired.heater not in self._taken:
+            scan = self._scan_heater(wired.heater, None if wired.monitor else split, named)
+            split = scan.split
+        elif wired.monitor is not None and wired.heater is not None:
+            split = finder.split_with(finder.unclaimed[int(np.argmax(finder.hold()[finder.unclaimed]))])
+        stage = _Stage(ring, split)
+        self._stages.append(stage)
+        if scan is not None and self._is_dark_beyond(scan):
+            yield findings.dark_port(self._chip.channels[self._channel].output, "the output", f"ring {ring + 1}")
             yield unchecked(f"ring {ring + 1} cannot be checked while its output is dark.")
-            self._labels.clear()
+            self._stages.pop()
+            finder.unclaimed.clear()
             return
-        found = own if own.contrast > _PEAK else self._search(own)
-        split = (found or own).split
-        if found is not None or own.contrast < _SILENT:
-            yield from self._monitor_findings(ring, split)
-        if found is None:
-            lit = split.onward_w(own.readings_w).min() > _BRIGHT * self._dark_w
-            weak = (
-                f"ring {ring + 1}: its heater ({wired.heater}) does not bring it near the probe. The heater may be weak"
-            )
-            if lit and own.contrast < _SILENT:
-                yield dead(wired.heater, "heater", ring)
-            else:
-                yield unchecked(f"{weak}, the ring far off, or the light too faint.")
+        self._find_ring(stage, scan)
+        yield from self._monitor_findings(stage)
+        yield from self._flank_findings(stage)
+        if stage.knob is not None and stage.on_resonance:
+            finder.keep(split, stage.knob)
+        finder.unclaimed = [index for index in split.onward if split.monitor is not None or index != named]
+
+    def _is_dark_beyond(self, scan: Scan) -> bool:
+        """Whether the last ring's output misses even the light that the ring drops far from resonance."""
+        chip, split = self._chip, scan.split
+        if split.monitor is None or len(split.onward) != 1:
+            return False
+        far_drop = _FAINTEST_FAR_DROP
+        if chip.states("q_loaded") and chip.states("fsr_nm"):
+            far_drop = (math.pi * chip.half_width_nm / chip.fsr_nm / 4) ** 2  # if each is out by 2
+        expected_w = far_drop * scan.readings_w[:, split.monitor].max()
+        return bool(split.onward_w(scan.readings_w).max() < 3 * split.dark_w < expected_w / 3)
+
+    def _scan_heater(self, port: Port, split: Split | None, named_monitor: int | None = None) -> Scan:
+        """A channel passes the electrodes' limit only once it has shown itself to be a heater."""
+        probe, finder = self._probe, self._finder
+        harmless = probe.harmless_heat
+        scan = finder.scan(finder.heater(port, harmless), split, harmless * probe.nominal_range_nm, named_monitor)
+        if harmless < 0.99 and port in probe.heaters and self._is_heater(port, scan):
+            scan.knob.high = 1.0
+            if scan.roomy_peak is None:
+                scan = finder.scan(scan.knob, split, probe.nominal_range_nm, named_monitor)
+        return scan
+
+    def _is_heater(self, port: Port, scan: Scan) -> bool:
+        """By the power that it takes, where the source can tell; or else by its effect, which goes as volts squared."""
+        probe, detunings = self._probe, scan.detunings
+        bank = next(bank for bank in probe.bench.heaters.banks if bank.name == port.instrument)
+        currents_a = probe.bench.rack.call(bank.name, lambda: bank.source.currents_a([port.channel]))
+        if currents_a is not None:
+            return bool(currents_a[0] > probe.levels_v[port] / self._chip.heater_ohm / 3)
+        moved = np.flatnonzero(np.abs(detunings - detunings[0]) > max(0.1 * detunings[0], _NUDGE))
+        if not moved.size:
+            return False
+        self._finder.go_to(scan, 0)
+        self._finder.hold()
+        return self._share_at_half(port, probe.volts_for(scan.values[moved[0]]), scan.split) < _QUADRATIC
+
+    def _share_at_half(self, port: Port, level_v: float, split: Split) -> float:
+        """What half of this voltage does to the ring, as a share of what all of it does."""
+        half, whole = (self._move(port, (0.0, top_v), split) for top_v in (level_v / 2, level_v))
+        return half / whole if abs(whole) > _LEAST_MOVE else math.nan
+
+    def _move(self, port: Port, ends_v: tuple[float, float], split: Split) -> float:
+        return rise(split.detuning(self._probe.swing_w(port, ends_v, self._finder.labels)))
+
+    def _find_ring(self, stage: _Stage, named: Scan | None) -> None:
+        """With the channel that the bench file names, or else any other; and the first ring also with the laser."""
+        finder, wired = self._finder, self._chip.rings[stage.ring]
+        if named is not None and self._try(stage, named):
+            return
+        if wired.heater is not None and stage.split.monitor is not None:
+            contrasts = [0.0]
+            for port in self._other_channels(wired.heater):
+                if (glance := self._glance(port, stage.split)) > _VISIBLE:
+                    scan = self._scan_heater(port, stage.split)
+                    if self._try(stage, scan):
+                        return
+                contrasts.append(glance)
+            stage.silent_heater = named is not None and max(contrasts) > max(4 * named.contrast, _VISIBLE)
+        if len(self._stages) == 1 and self._chip.channels[self._channel].probe_nm is None:
+            knob = self._laser_knob()
+            if not self._try(stage, finder.scan(knob, stage.split, knob.high - knob.low)):
+                knob.set(0.0)
+
+    def _try(self, stage: _Stage, scan: Scan) -> bool:
+        """Bring the ring onto the probe with this scan's knob, or else put the knob back."""
+        if scan.contrast > math.log(2) and self._finder.approach(scan):
+            stage.knob, stage.on_resonance = scan.knob, True
         else:
-            self._taken.add(found.port)
-            if found.port != wired.heater:
-                yield _swapped(ring, "heater", wired.heater, found.port)
-        peak = None if found is None else self._park(found)
-        yield from self._electrode_findings(ring, split, peak)
-        self._parked = peak
-        if split.monitor is not None:
-            self._labels = [label for index, label in enumerate(split.labels) if index != split.monitor]
+            self._finder.go_to(scan, 0)
+        return stage.on_resonance
 
-    def _is_dark_beyond(self, own: _Response) -> bool:
-        brightest_w = np.sort(own.readings_w.max(axis=0))
-        return bool(brightest_w[0] < 3 * self._dark_w and brightest_w[1] > 1e4 * self._dark_w)
+    def _other_channels(self, named: Port) -> list[Port]:
+        """Those that are free. On a shared bus another cascade's channels would show that cascade's rings."""
+        wiring = [self._chip.rings[ring] for ring in self._rings]
+        own = {port for ring in wiring for port in (ring.heater, ring.electrode)}
+        free = [port for port in self._probe.levels_v if port not in self._taken and port != named]
+        return [port for port in free if port in own or not self._chip.topology.shares_bus]
 
-    def _response(self, port: Port) -> _Response:
-        """A scan of a channel. It passes the electrodes' limit only once it has shown itself to be a heater."""
-        nudger, before_v = self._nudger, self._nudger.levels_v[port]
-        response = self._scan([port], nudger.harmless_reach)
-        split = response.split.of(response.readings_w)
-        # At a quarter of the power, or half the volts, an electrode has done half of its work and a heater a quarter.
-        whole, early = split[-1] - split[0], np.interp(response.widths[-1] / 4, response.widths, split) - split[0]
-        heats = response.contrast > _PEAK or (abs(whole) > _SILENT and early / whole < 0.35)
-        inside = response.contrast > _PEAK and np.argmax(split) < len(split) - 3
-        if heats and not inside and nudger.reach(port) > 1.01 * nudger.harmless_reach:
-            response = self._scan([port], nudger.reach(port))
-        nudger.set({port: before_v})
-        return response
+    def _glance(self, port: Port, split: Split) -> float:
+        """How much a channel changes the log of the detuning, at two levels that spare the held rings."""
+        before = float(split.detuning(self._finder.hold()))
+        tops_v = (self._probe.harmless_v / 3, self._probe.harmless_v) if not self._finder.held else ()
+        moves = [abs(self._move(port, (0.0, v), split)) for v in tops_v or (self._probe.harmless_v / 2,)]
+        return max(moves) / math.hypot(before, 1.0)
 
-    def _scan(self, ports: list[Port], reach: float) -> _Response:
-        widths = np.linspace(0.0, reach, int(np.clip(reach / _STEP, 8, _MOST_POINTS)) + 1)
-        labels = list(self._labels)
-        readings_w = self._nudger.heat_scan_w(ports, widths, labels)
-        totals_w = np.maximum(readings_w.sum(axis=1), self._dark_w)
-        # With its monitor unplugged, a ring that comes onto the probe seems to make light.
-        unplugged = totals_w.max() > 6 * totals_w[0] and readings_w.max(axis=0).min() < 3 * self._dark_w
-        monitor = None if unplugged else int(np.argmax(np.median(readings_w / totals_w[:, np.newaxis], axis=0)))
-        return _Response(ports, widths, readings_w, _Split(labels, monitor, self._dark_w))
+    def _laser_knob(self) -> Knob:
+        """Tuning the laser to the blue is moving the ring to the red."""
+        light, probes_nm = self._probe.bench.light, self._probes_nm
+        band = light.laser(self._chip.channels[self._channel].laser).wavelength_span_nm
+        room_nm = _LASER_SEARCH_FSRS * self._chip.fsr_nm
+        low = max(-room_nm, float(probes_nm.max()) - band.high + 1e-3)
+        high = min(room_nm, float(probes_nm.min()) - band.low - 1e-3)
+        return Knob(lambda shift_nm: light.tune((probes_nm - shift_nm).round(4)), low, high, 0.0)
 
-    def _search(self, own: _Response) -> _Response | None:
-        """The response of whichever other channel heats this ring."""
-        nudger, split = self._nudger, own.split
-        nudger.cool_down(2)
-        for port in [port for port in nudger.levels_v if port not in self._taken and port not in own.ports]:
-            before_v = nudger.levels_v[port]
-            glance = split.of(nudger.heat_scan_w([port], np.linspace(0.0, nudger.harmless_reach, 4), split.labels))
-            nudger.set({port: before_v})
-            response = self._response(port) if np.ptp(glance) > 0.15 else None
-            if response is not None and response.contrast > _PEAK and self._is_where_expected(response):
-                return response
-        return None
+    def _flank_findings(self, stage: _Stage) -> Iterator[Finding]:
+        """Measure each heater's effect, and check the electrode, with the ring beside the probe."""
+        finder, split, knob = self._finder, stage.split, stage.knob
+        if knob is None:
+            readings_w = finder.hold()
+            is_near = split.monitor is not None and split.detuning(readings_w) < _FARTHEST_FLANK
+            in_sight = is_near and split.onward_w(readings_w) > BRIGHT * split.dark_w
+            yield from self._electrode_findings(stage, self._measure_heaters(stage) if in_sight else None)
+            return
+        finder.wait_until_quiet(split, knob)
+        at_peak_w, centre = float(split.onward_w(finder.read_w())), knob.value
+        side = 1 if knob.high - centre > centre - knob.low else -1
+        knob.set(centre + side * _FLANK / knob.rate)
+        yield from self._gain_findings(stage, at_peak_w)
+        self._measure_heaters(stage)
+        if knob.port is not None:
+            self._taken.add(knob.port)
+        yield from self._electrode_findings(stage, side)
+        knob.set(centre)
+        best = max(stage.rates, key=lambda port: stage.rates[port], default=None)
+        if best is not None and knob.port is not None and stage.rates[knob.port] < _OWN_HEATER * stage.rates[best]:
+            # The ring came onto the probe by a neighbour's heat, and that channel will be needed for its own ring.
+            self._taken.discard(knob.port)
+            knob.set(0.0)
+            stage.knob, stage.on_resonance = None, False
+            if self._try(stage, self._scan_heater(best, split)):
+                self._taken.add(best)
 
-    def _is_where_expected(self, response: _Response) -> bool:
-        """A ring of the next column can be heated onto this probe too, but only with a different amount of heat."""
-        chip, channel = self._chip, self._chip.channels[self._channel]
-        if not chip.topology.shares_bus:
-            return True
-        expected_nm = self._probes_nm[self._channel] - (channel.resonance_nm or chip.resonance_nm)
-        found_nm = response.widths[np.argmax(response.split.of(response.readings_w))] * chip.half_width_nm
-        own_column = response.port in {chip.rings[ring].heater for ring in self._rings}
-        return own_column or bool(abs(found_nm - expected_nm) < chip.fsr_nm / len(chip.channels) / 3)
+    def _measure_heaters(self, stage: _Stage) -> int | None:
+        """Fill in the stage's rates. Returns +1 if the ring is to the red of the probe, or -1, if that showed."""
+        probe, knob, named = self._probe, stage.knob, self._chip.rings[stage.ring].heater
+        if named is None:
+            return None
+        holder = knob.port if knob is not None else None
+        known = [max(other.rates.values()) for other in self._stages if other.rates]
+        guess = probe.nominal_range_nm / self._chip.half_width_nm
+        heat = min(_NUDGE / max(*known, knob.rate if knob and holder else guess, 1.0), probe.harmless_heat / 4)
+        moves = {
+            port: self._heat_move(port, heat, stage.split) for port in dict.fromkeys(filter(None, (named, holder)))
+        }
+        if stage.split.monitor is not None and not (
+            known and abs(moves[named]) / heat > _OWN_HEATER * 1.5 * max(known)
+        ):
+            others = [port for port in self._other_channels(named) if port in probe.heaters and port not in moves]
+            moves |= {port: self._heat_move(port, heat, stage.split) for port in others}
+        best = max(moves, key=lambda port: abs(moves[port]))
+        if abs(moves[best]) < _LEAST_MOVE:
+            return None
+        stage.rates = {port: abs(move) / heat for port, move in moves.items()}
+        return 1 if moves[best] > 0 else -1
 
-    def _park(self, found: _Response) -> tuple[Port, float] | None:
-        """Leave the ring on the probe, and return the heat that does it, unless that is out of reach."""
-        nudger, split, port, chip = self._nudger, found.split, found.port, self._chip
-        top = nudger.reach(port)
-        centre = float(found.widths[np.argmax(split.of(found.readings_w))])
-        if self._parked is not None:
-            nudger.heat([self._parked[0]], self._parked[1] - chip.heater_crosstalk * centre)
-        for span in (chip.heater_slow_fraction * top + _STEP, _STEP, 1.0):
-            nudger.heat([port], centre)
-            nudger.cool_down(2)
-            widths = np.clip(centre + np.linspace(-span, span, min(max(9, int(span) + 1), _MOST_POINTS)), 0.0, top)
-            best = widths[np.argmax(split.of(nudger.heat_scan_w([port], widths, split.labels)))]
-            centre += (1 - chip.heater_slow_fraction) * float(best - centre)
-        nudger.heat([port], centre)
-        return (port, centre) if _STEP < centre < top - 1.0 else None
+    def _heat_move(self, port: Port, heat: float, split: Split) -> float:
+        probe = self._probe
+        start = min(probe.heat_of(port), max(probe.heat_of(port), probe.harmless_heat) - heat)
+        return self._move(port, (probe.volts_for(start), probe.volts_for(start + heat)), split)
 
-    def _electrode_findings(self, ring: int, split: _Split, peak: tuple[Port, float] | None) -> Iterator[Finding]:
-        nudger, wired = self._nudger, self._chip.rings[ring].electrode
-        slope = self._slope_by_laser(split) if peak is None else self._slope_by_heater(split, *peak)
-        readings_w = np.array([nudger.read_w(split.labels) for _ in range(6)])
-        noise = float(np.std(np.diff(split.of(readings_w))))
-
-        def share(port: Port) -> float:
-            """What the channel does to the ring, over what its electrode should."""
-            return rise(split.of(nudger.swing_w(port, split.labels))) / (slope * self._swing(port))
-
-        faint = split.onward_w(readings_w).min() < 3 * self._dark_w
-        if faint or not abs(slope) * self._swing(wired) > max(20 * noise, 0.01):
-            yield unchecked(f"ring {ring + 1}: the light does not show enough to check its electrode ({wired}).")
-        else:
-            others = [port for port in nudger.levels_v if port not in self._taken and not nudger.levels_v[port]]
-            others.sort(key=lambda port: (port != wired, nudger.swing_v(port)[0] == 0))
-            moving = ((port, size) for port in others if abs(size := share(port)) > 0.3)
-            port, size = next((m for m in moving if m[0] == wired or self._is_linear(m[0], split)), (None, 0.0))
-            if port is None:
-                yield dead(wired, "electrode", ring)
-            else:
+    def _electrode_findings(self, stage: _Stage, red_side: int | None) -> Iterator[Finding]:
+        probe, finder, split = self._probe, self._finder, stage.split
+        if (wired := self._chip.rings[stage.ring].electrode) is None:
+            return
+        finder.hold()
+        detunings = split.detuning(np.array([finder.read_w() for _ in range(6)]))
+        least = max(_LEAST_MOVE, 5 * float(np.std(np.diff(detunings))))
+        if red_side is None or least > _NUDGE / 2 or not 1.5 < detunings.mean() < _FARTHEST_FLANK:
+            yield unchecked(f"ring {stage.ring + 1}: the light does not show enough to check its electrode ({wired}).")
+            return
+        others = [port for port in probe.levels_v if port != wired and port not in self._taken]
+        # With no monitor, the light also shows the rings that come after this one.
+        others = [port for port in others if not probe.levels_v[port] and split.monitor is not None]
+        others.sort(key=lambda port: port in probe.heaters)
+        tries = [(wired, ends_v) for ends_v in probe.swings_v(wired) if wired not in self._taken]
+        first = tries[:1] + [(port, probe.swings_v(port)[0]) for port in others]
+        for port, ends_v in first + tries[1:]:
+            move = self._move(port, ends_v, split)
+            trusted = port == wired and ends_v[0] < 0  # a heater responds alike to both signs
+            if abs(move) > least and (trusted or _QUADRATIC < self._share_at_half(port, ends_v[1], split) < 0.7):
                 self._taken.add(port)
                 if port != wired:
-                    yield _swapped(ring, "electrode", wired, port)
-                if size < 0:
-                    yield reversed_electrode(port, ring)
-        if peak is not None:
-            nudger.heat([peak[0]], peak[1])
-
-    def _is_linear(self, port: Port, split: _Split) -> bool:
-        """On a channel that cannot go negative, a neighbouring heater would otherwise pass for an electrode."""
-        nudger, (low_v, high_v), values = self._nudger, self._nudger.swing_v(port), []
-        if low_v < 0:
-            return True
-        for level_v in (0.0, high_v / 2, high_v, 0.0):
-            nudger.set({port: level_v})
-            values.append(float(split.of(nudger.read_w(split.labels))))
-        return 0.35 < (values[1] - values[0]) / (values[2] - values[0] or np.inf) < 0.65
-
-    def _swing(self, port: Port) -> float:
-        low_v, high_v = self._nudger.swing_v(port)
-        return (high_v - low_v) * self._nudger.widths_per_v
-
-    def _slope_by_heater(self, split: _Split, port: Port, centre: float) -> float:
-        """Go to the blue flank, and return what a half-width to the red does to the split there."""
-        nudger = self._nudger
-        nudger.heat([port], centre - 2.5)
-        nudger.cool_down(1)
-        widths = centre - 2.5 + np.array([-1.0, 1.0, 1.0, -1.0])
-        slope = rise(split.of(nudger.heat_scan_w([port], widths, split.labels))) / 2
-        nudger.heat([port], centre - 2.5)
-        return slope if slope > 0.2 else 0.0
-
-    def _slope_by_laser(self, split: _Split) -> float:
-        """The same for a ring that no heater holds. On a shared bus the laser would show the other columns too."""
-        nudger = self._nudger
-        if split.monitor is None or self._chip.topology.shares_bus:
-            return 0.0
-        nudger.cool_down(2)
-        readings_w = []
-        for widths in (0.25, -0.25, -0.25, 0.25):
-            nudger.tune(self._offset + widths)
-            readings_w.append(nudger.read_w(split.labels))
-        nudger.tune(self._offset)
-        slope = rise(split.of(np.array(readings_w))) / 0.5
-        # Near the peak the slope changes within an electrode's swing, and a fixed probe gives none at all.
-        return slope if abs(slope) < 0.5 and split.of(readings_w[0]) < np.log(0.03) else 0.0
-
-    def _monitor_findings(self, ring: int, split: _Split) -> Iterator[Finding]:
-        wired = self._chip.rings[ring].monitor
-        assert wired is not None
-        if split.monitor is None:
-            yield _dark_port(wired, f"the monitor of ring {ring + 1}", "that ring's through port")
-            self._labels = [label for label in self._labels if self._chip.ports[label] != wired]
-        elif (port := self._chip.ports[split.labels[split.monitor]]) != wired:
-            yield _swapped(ring, "monitor", wired, port)
-
-    def _outputs(self) -> Iterator[Finding]:
-        nudger, chip = self._nudger, self._chip
-        for channel in range(len(chip.channels)) if chip.topology.shares_cascade else [self._channel]:
-            if not self._labels:
+                    yield findings.swapped(stage.ring, "electrode", wired, port)
+                if move * red_side < 0:
+                    yield findings.reversed_electrode(self._chip, port, stage.ring)
                 return
-            nudger.bench.light.on([channel])
-            readings_w, wired = nudger.read_w(self._labels), chip.channels[channel].output
-            port = chip.ports[self._labels[int(np.argmax(readings_w))]]
-            if readings_w.max() < _BRIGHT * self._dark_w:
+            finder.hold()
+        yield findings.dead(wired, "electrode", stage.ring)
+
+    def _gain_findings(self, stage: _Stage, dropped_w: float) -> Iterator[Finding]:
+        split, photodiodes = stage.split, self._probe.bench.config.photodiodes
+        if split.monitor is None or not photodiodes:
+            return
+        readings_w = self._finder.hold()
+        gain = dropped_w / max(readings_w[split.monitor] + split.onward_w(readings_w), split.dark_w)
+        ports = [self._ports[split.monitor], self._ports[max(split.onward, key=lambda index: readings_w[index])]]
+        if gain > _MOST_GAIN and any(port in photodiodes for port in ports):
+            text = (
+                f"ring {stage.ring + 1} seems to drop {gain:.2g} times the light that reaches it. Either the gain on "
+                f"{ports[1]} is higher than its gain_v_per_a, or that on {ports[0]} is lower, or its fibre is lossy."
+            )
+            yield Finding("gain", str(ports[1]), f"{text} Check the amplifiers' gain switches.")
+
+    def _monitor_findings(self, stage: _Stage) -> Iterator[Finding]:
+        wired = self._chip.rings[stage.ring].monitor
+        if wired is None or not (stage.on_resonance or stage.silent_heater):
+            return
+        if stage.split.monitor is None:
+            yield findings.dark_port(wired, f"the monitor of ring {stage.ring + 1}", "that ring's through port")
+        elif (port := self._ports[stage.split.monitor]) != wired:
+            yield findings.swapped(stage.ring, "monitor", wired, port)
+
+    def _heater_findings(self) -> Iterator[Finding]:
+        """Judged last, since only the other rings tell a ring's own heater from its neighbour's."""
+        strongest = [max(stage.rates.values()) for stage in self._stages if stage.rates]
+        for stage in self._stages:
+            if (wired := self._chip.rings[stage.ring].heater) is None:
+                continue
+            best = max(stage.rates, key=lambda port: stage.rates[port], default=None)
+            if best is not None and stage.rates[wired] < _OWN_HEATER * stage.rates[best]:
+                is_own = stage.rates[best] > _OWN_HEATER * max(strongest)
+                if is_own and (len(strongest) > 1 or stage.rates[wired] > 0.02 * stage.rates[best]):
+                    yield findings.swapped(stage.ring, "heater", wired, best)
+                else:
+                    yield findings.dead(wired, "heater", stage.ring)
+            elif best is None and stage.silent_heater:
+                yield findings.dead(wired, "heater", stage.ring)
+            elif best is None:
+                yield unchecked(
+                    f"ring {stage.ring + 1}: its heater ({wired}) does not bring it near the probe. The heater may be "
+                    "weak, the ring far off, or the light too faint."
+                )
+
+    def _output_findings(self) -> Iterator[Finding]:
+        finder, chip = self._finder, self._chip
+        for channel in range(len(chip.channels)) if chip.topology.shares_cascade else [self._channel]:
+            if channel == self._channel:
+                finder.hold()
+            self._probe.bench.light.on([channel])
+            readings_w, wired = finder.read_w()[finder.unclaimed], chip.channels[channel].output
+            port = self._ports[finder.unclaimed[int(np.argmax(readings_w))]]
+            others_w = np.sort(readings_w)[-2] if len(readings_w) > 1 else 0.0
+            if readings_w.max() < BRIGHT * max(finder.dark_w, others_w / 3):
                 yield unchecked(f"channel {channel + 1}: too little light gets through to check its output ({wired}).")
-            elif port != wired:
+            elif port != wired and all(stage.on_resonance for stage in self._stages):
                 text = f"channel {channel + 1}: its output is swapped: the light arrives at {port}, not {wired}."
                 yield Finding("swapped", str(wired), f"{text} Move the fibre, or correct the bench file.")
-
-
-def _swapped(ring: int, purpose: str, wired: Port, found: Port) -> Finding:
-    text = f"ring {ring + 1}: its {purpose} is swapped: it is on {found}, and the bench file says {wired}."
-    return Finding("swapped", str(wired), f"{text} Move the cable, or correct the bench file.")
-
-
-def _dark_port(port: Port, what: str, source: str) -> Finding:
-    return Finding(
-        "dead", str(port), f"{what} ({port}) is dead: it sees none of the light of {source}. Check its fibre."
-    )

@@ -15,6 +15,9 @@ def command(
     wiring: Annotated[
         bool, typer.Option("--wiring", help="Also light the chip and drive each channel, to find wiring mistakes.")
     ] = False,
+    zero: Annotated[
+        bool, typer.Option("--zero", help="Also switch the light off and zero the power meters. It ends safe.")
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Check every connection, identity and limit without moving anything, and list all problems at once.
@@ -24,7 +27,7 @@ def command(
     from aeflab.bench.doctor.rack_check import diagnose
 
     with progress_bar() as update:
-        diagnosis = diagnose(bench, wiring=wiring, progress=lambda fraction: update(fraction, "tracing the wiring"))
+        diagnosis = diagnose(bench, wiring=wiring, zero=zero, progress=lambda done: update(done, "checking the wiring"))
     problems, notes = diagnosis.problems, diagnosis.notes
     rows = [(name, identity or "not reached") for name, identity in diagnosis.identities.items()]
     lines = [table(("instrument", "identity"), rows), ""] if rows else []

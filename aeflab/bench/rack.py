@@ -12,7 +12,7 @@ from aeflab.bench.recording import DepartedError
 from aeflab.bench.registry import find_driver
 from aeflab.bench.role_table import ROLES, uses
 from aeflab.bench.roles import Identity, Instrument, Link
-from aeflab.bench.safety.signals import signals_deferred
+from aeflab.bench.stopping.signals import signals_deferred
 from aeflab.benchfile.schema import BenchConfig, Port
 from aeflab.errors import InputError, InstrumentError, StateLostError
 

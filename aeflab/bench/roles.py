@@ -136,6 +136,9 @@ class SweepPlan:
 class SweptLaser(Laser):
     """Sweeps continuously, sends a trigger at each step, and logs the wavelength of each trigger."""
 
+    max_sweep_points: int = 1_000_001
+    """The most that its log holds. The bench takes a longer sweep in pieces."""
+
     @abstractmethod
     def prepare_sweep(self, start_nm: float, stop_nm: float, step_nm: float, period_s: float) -> SweepPlan:
         """Set up the fastest sweep with at least ``period_s`` between triggers, or else the slowest there is."""
@@ -285,6 +288,9 @@ class VoltageSource(Instrument):
     readback_tolerance_v: float = 0.005
     """How far a healthy channel's ``voltages_v`` may lie from its setting."""
 
+    readback_advice: str = ""
+    """A sentence for an error about an output that does not read as it was set, if this model has a usual cause."""
+
     def protect(self, limits: Mapping[int, OutputLimits]) -> dict[int, OutputLimits]:
         """Set the source's own limits on these channels, and return what it then holds, read back.
 
@@ -315,6 +321,8 @@ class ListSource(SlewedSource):
     """Plays a list of levels on each of several channels in step, with a trigger pulse for the meters at each level."""
 
     max_list_points: int
+    clock_tolerance: float = 0.0
+    """The share by which its lists' clock may differ from another unit's."""
 
     @abstractmethod
     def arm_lists(

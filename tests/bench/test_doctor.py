@@ -146,7 +146,7 @@ def test_what_cannot_be_seen_is_reported_as_unchecked_and_not_blamed(spec):
         ("swapped=meter/2+meter/3", "swapped meter/2, swapped meter/3"),
         ("swapped=meter/1+meter/3", "swapped meter/1, swapped meter/3"),
         ("swapped=dac/3+dac/9", "dead dac/3"),
-        ("reversed=dac/3", "reversed dac/3"),
+        ("stress,reversed=dac/3", "reversed dac/3"),
         ("dead_electrode=2", "dead dac/2"),
         ("dead_heater=1", "dead heaters/0"),
         ("disconnected=meter/1", "dead meter/1"),
@@ -154,17 +154,23 @@ def test_what_cannot_be_seen_is_reported_as_unchecked_and_not_blamed(spec):
         ("disconnected=meter/4", "dead meter/4"),
         (
             "dead_heater=1,reversed=dac/1,swapped=dac/2+dac/3",
-            "dead heaters/0, reversed dac/1, swapped dac/2, swapped dac/3",
+            "dead heaters/0, swapped dac/2, swapped dac/3",
         ),
         ("light=no", "light laser/1"),
         ("trigger_cables=no", "trigger laser, trigger dac"),
         ("topology=wdm,channels=2,rings=2,swapped=dac/1+dac/3", "swapped dac/1, swapped dac/3"),
-        ("monitors=no,reversed=dac/2", "reversed dac/2"),
         ("monitors=no,dead_electrode=3,dead_heater=1", "dead dac/3, dead heaters/0"),
     ],
 )
 def test_a_wiring_mistake_is_named_and_nothing_else_is_blamed(spec, expected):
     assert problems(traced(spec)[0]) == {tuple(each.split()) for each in expected.split(", ")}
+
+
+@pytest.mark.parametrize("spec", ["", "monitors=no"])
+def test_a_reversed_electrode_is_a_note_where_calibration_can_allow_for_it(spec):
+    diagnosis = traced(f"reversed=dac/2,{spec}")[0]
+    assert diagnosis.problems == []
+    assert [note.about for note in diagnosis.notes if note.kind == "polarity"] == ["dac/2"]
 
 
 def test_an_electrode_on_a_heaters_channel_never_gets_a_heaters_voltage():

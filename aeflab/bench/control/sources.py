@@ -144,7 +144,7 @@ class Bank:
         raise StateLostError(
             f"{self.name}: the {self.group.purpose}{owner} reads {found_v[worst]:.3f} V, but "
             f"was set to {either_v[index]:.3f} V. The instrument lost power, tripped, or was changed by hand. "
-            "Check it, then run again."
+            f"Check it, then run again. {self.source.readback_advice}".rstrip()
         )
 
 

@@ -52,6 +52,9 @@ class TimedSweep:
             self._fringe_nm = float(grid_nm[0]) ** 2 * self._fringes.fsr_mhz / LIGHT_NM_MHZ
         self._record_step_nm = min(step_nm, self._fringe_nm / _POINTS_PER_FRINGE)
         self._shortest_interval_s = 0.0
+        # A laser that can do both is asked for step pulses only if an input records them.
+        wants_pulses = self._chip.sweep_pulses is not None and self._fringes is None
+        self._by_steps = isinstance(laser, SweptLaser) and (wants_pulses or not isinstance(laser, TimedLaser))
         self._channels: dict[str, list[int]] = {}
         self.axis = WavelengthAxis()
         self.warnings: list[str] = []
@@ -113,11 +116,11 @@ class TimedSweep:
         for name, channels in self._channels.items():
             interval_s = max(self._record_step_nm / plan.speed_nm_per_s, duration_s / self._most_points(name))
             self._meters.photodiodes(name).card.arm_record(channels, duration_s, interval_s, triggered=taken.triggered)
-        if isinstance(laser, TimedLaser):
+        if self._by_steps and isinstance(laser, SweptLaser):
+            taken.logged_nm = laser.run_sweep()
+        elif isinstance(laser, TimedLaser):
             laser.start_timed_sweep()
             laser.finish_timed_sweep()
-        else:
-            taken.logged_nm = laser.run_sweep()
         for name, channels in self._channels.items():
             meter = self._meters.photodiodes(name)
             record = meter.card.fetch_record()
@@ -127,8 +130,9 @@ class TimedSweep:
 
     def _prepare(self, speed_nm_per_s: float) -> TimedPlan:
         start_nm, stop_nm = float(self._grid_nm[0]), float(self._grid_nm[-1])
-        if isinstance(self._laser, TimedLaser):
+        if isinstance(self._laser, TimedLaser) and not self._by_steps:
             return self._laser.prepare_timed_sweep(start_nm, stop_nm, speed_nm_per_s)
+        assert isinstance(self._laser, SweptLaser)
         wanted_nm = min(_POINTS_PER_PULSE * self._record_step_nm, (stop_nm - start_nm) / 10)
         step_nm = round(math.ceil(wanted_nm / _FINEST_PULSE_STEP_NM) * _FINEST_PULSE_STEP_NM, 4)
         plan = self._laser.prepare_sweep(start_nm, stop_nm, step_nm, step_nm / speed_nm_per_s)

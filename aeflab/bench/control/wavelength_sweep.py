@@ -85,7 +85,7 @@ class Sweeper:
             try:
                 return self._logged(span, acquisition, tick)
             except LimitError:
-                # The laser cannot pulse this finely, or log so many points. A record against time needs neither.
+                # The laser cannot pulse this finely, which a record against time does not need.
                 if not self._meters.can_record(acquisition.ports):
                     raise
         return self._timed(span, acquisition)
@@ -114,8 +114,11 @@ class Sweeper:
         return Readings(grid_nm, power_w, sweep.axis, tuple(sweep.warnings))
 
     def _logged(self, span: SweepSpan, acquisition: AcquisitionSettings, tick: Callable[[float], None]) -> Readings:
-        """In as many pieces as the meters' logs demand."""
-        pieces = math.ceil(span.steps / (self._meters.max_log_points(acquisition.ports) - 1))
+        """In as many pieces as the laser's and the meters' logs demand."""
+        laser = self._rack.get(self._light.sweep_port.instrument, SweptLaser)  # type: ignore[type-abstract]
+        pieces = math.ceil(
+            span.steps / (min(self._meters.max_log_points(acquisition.ports), laser.max_sweep_points) - 1)
+        )
         if pieces == 1:
             return Readings(*self._logged_piece(span, acquisition), WavelengthAxis("laser log"))
         ends_nm = span.grid_nm[np.linspace(0, span.steps, pieces + 1).round().astype(int)].round(4).tolist()

@@ -116,9 +116,16 @@ class RingFinder:
         """The ports that are not the monitor of an earlier stage."""
         self.held: list[tuple[Split, Knob, float]] = []
         """Each ring on the probe, with the detuning that it shows there."""
+        self._dimmest_w = np.inf
 
     def read_w(self) -> FloatArray:
-        return self.probe.read_w(self.labels)
+        readings_w = self.probe.read_w(self.labels)
+        self._dimmest_w = min(self._dimmest_w, float(readings_w.min()))
+        return readings_w
+
+    def background_w(self, split: Split) -> float:
+        """Noise, or the stray light in a stage's onward ports. That is no more than the dimmest port ever had."""
+        return max(self.dark_w, self._dimmest_w * len(split.onward))
 
     def heater(self, port: Port, highest: float) -> Knob:
         return Knob(lambda heat: self.probe.heat([port], heat), 0.0, highest, self.probe.heat_of(port), port)

@@ -18,6 +18,7 @@ from aeflab.units import dbm_to_w, format_power
 _TEST_SHARE = 0.2  # of the harmless voltage: a heater with a fifth of the stated resistance is still within its power
 _RESISTANCE_RATIO = 1.3  # leads and the spread between heaters give up to about 1.15
 _OPEN_RATIO = 10.0
+_PROBE_SHIFTS = (0.0, 0.35, -0.3)  # of the heaters' nominal range
 _LOSS_MARGIN_DB = 1.5  # beyond twice the stated loss
 
 
@@ -99,9 +100,28 @@ def _optical_findings(probe: WiringProbe, progress: Callable[[float], None]) -> 
     for channel, rings in enumerate(chip.columns):
         yield from _input_findings(probe, channel)
         if any(chip.rings[ring].monitor for ring in rings):
-            yield from CascadeCheck(probe, channel, taken).run(progress)
+            yield from _cascade_findings(probe, channel, taken, progress)
         elif rings:
             yield from check_from_output(probe, channel)
+
+
+def _cascade_findings(
+    probe: WiringProbe, channel: int, taken: set[Port], progress: Callable[[float], None]
+) -> list[Finding]:
+    """A ring that one probe wavelength leaves at the end of its heater's range may be well inside it at another."""
+    chip = probe.chip
+    is_fixed = any(each.probe_nm for each in chip.channels)
+    attempts: list[tuple[int, list[Finding], set[Port]]] = []
+    for shift in _PROBE_SHIFTS[: 1 if is_fixed else None]:
+        own = set(taken)
+        shift_nm = round(shift * min(probe.nominal_range_nm, chip.fsr_nm), 4)
+        found = list(CascadeCheck(probe, channel, own, shift_nm).run(progress))
+        attempts.append((sum(finding.kind == "unchecked" for finding in found), found, own))
+        if attempts[-1][0] == 0 or any(finding.is_problem for finding in found) or not probe.heaters:
+            break
+    _, found, own = min(attempts, key=lambda each: (not any(f.is_problem for f in each[1]), each[0]))
+    taken |= own
+    return found
 
 
 def _input_findings(probe: WiringProbe, channel: int) -> Iterator[Finding]:

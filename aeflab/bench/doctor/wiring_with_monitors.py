@@ -47,9 +47,12 @@ class _Stage:
 
 
 class CascadeCheck:
-    """``taken`` has the channels whose purpose is known, and is shared by all the cascades."""
+    """``taken`` has the channels whose purpose is known, and is shared by all the cascades.
 
-    def __init__(self, probe: WiringProbe, channel: int, taken: set[Port]) -> None:
+    ``shift_nm`` moves the probe from its first choice.
+    """
+
+    def __init__(self, probe: WiringProbe, channel: int, taken: set[Port], shift_nm: float = 0.0) -> None:
         self._probe, self._chip, self._channel, self._taken = probe, probe.chip, channel, taken
         chip = self._chip
         self._rings = chip.column(channel)
@@ -57,7 +60,7 @@ class CascadeCheck:
         # Behind a splitter the other cascades are lit too.
         labels = [label for label, port in chip.ports.items() if port in own or not chip.topology.splits_one_laser]
         self._finder, self._ports = RingFinder(probe, labels), [chip.ports[label] for label in labels]
-        self._probes_nm = probe.first_probes_nm()
+        self._probes_nm = probe.first_probes_nm() + shift_nm
         self._stages: list[_Stage] = []
 
     def run(self, progress: Callable[[float], None]) -> Iterator[Finding]:
@@ -175,14 +178,17 @@ class CascadeCheck:
         if named is not None and self._try(stage, named):
             return
         if wired.heater is not None and stage.split.monitor is not None:
-            contrasts = [0.0]
-            for port in self._other_channels(wired.heater):
-                if (glance := self._glance(port, stage.split)) > _VISIBLE:
+            own = 0.0 if named is None else named.contrast
+            glances = {port: self._glance(port, stage.split) for port in self._other_channels(wired.heater)}
+            for port, glance in glances.items():
+                if glance > max(_VISIBLE, own / 4) and self._may_be_heater(port, stage.split):
                     scan = self._scan_heater(port, stage.split)
                     if self._try(stage, scan):
                         return
-                contrasts.append(glance)
-            stage.silent_heater = named is not None and max(contrasts) > max(4 * named.contrast, _VISIBLE)
+            # After a ring that is not held, stray light can make this one seem to follow that ring's channels.
+            clear = stage.split.onward_w(finder.hold()) > BRIGHT * finder.background_w(stage.split)
+            if named is not None and (clear or all(other.on_resonance for other in self._stages[:-1])):
+                stage.silent_heater = max(glances.values(), default=0.0) > max(4 * own, _VISIBLE)
         if len(self._stages) == 1 and self._chip.channels[self._channel].probe_nm is None:
             knob = self._laser_knob()
             if not self._try(stage, finder.scan(knob, stage.split, knob.high - knob.low)):
@@ -204,11 +210,17 @@ class CascadeCheck:
         return [port for port in free if port in own or not self._chip.topology.shares_bus]
 
     def _glance(self, port: Port, split: Split) -> float:
-        """How much a channel changes the log of the detuning, at two levels that spare the held rings."""
+        """How much a channel changes the log of the detuning, at a level that spares any held rings."""
         before = float(split.detuning(self._finder.hold()))
-        tops_v = (self._probe.harmless_v / 3, self._probe.harmless_v) if not self._finder.held else ()
-        moves = [abs(self._move(port, (0.0, v), split)) for v in tops_v or (self._probe.harmless_v / 2,)]
-        return max(moves) / math.hypot(before, 1.0)
+        top_v = self._probe.harmless_v / (2 if self._finder.held else 1)
+        return abs(self._move(port, (0.0, top_v), split)) / math.hypot(before, 1.0)
+
+    def _may_be_heater(self, port: Port, split: Split) -> bool:
+        """A heater responds alike to both signs of voltage, on a channel that has both."""
+        low_v, high_v = (end_v / 2 for end_v in self._probe.swings_v(port)[-1])
+        if low_v == 0:
+            return port in self._probe.heaters
+        return abs(self._move(port, (low_v, high_v), split)) < abs(self._move(port, (0.0, high_v), split)) / 3
 
     def _laser_knob(self) -> Knob:
         """Tuning the laser to the blue is moving the ring to the red."""
@@ -225,7 +237,7 @@ class CascadeCheck:
         if knob is None:
             readings_w = finder.hold()
             is_near = split.monitor is not None and split.detuning(readings_w) < _FARTHEST_FLANK
-            in_sight = is_near and split.onward_w(readings_w) > BRIGHT * split.dark_w
+            in_sight = is_near and split.onward_w(readings_w) > BRIGHT * finder.background_w(split)
             yield from self._electrode_findings(stage, self._measure_heaters(stage) if in_sight else None)
             return
         finder.wait_until_quiet(split, knob)
@@ -293,8 +305,10 @@ class CascadeCheck:
         first = tries[:1] + [(port, probe.swings_v(port)[0]) for port in others]
         for port, ends_v in first + tries[1:]:
             move = self._move(port, ends_v, split)
-            trusted = port == wired and ends_v[0] < 0  # a heater responds alike to both signs
-            if abs(move) > least and (trusted or _QUADRATIC < self._share_at_half(port, ends_v[1], split) < 0.7):
+            bipolar = ends_v[0] < 0  # a heater responds alike to both signs, so it shows no move
+            if abs(move) > (least if port == wired else _NUDGE / 2) and (
+                bipolar or _QUADRATIC < self._share_at_half(port, ends_v[1], split) < 0.7
+            ):
                 self._taken.add(port)
                 if port != wired:
                     yield findings.swapped(stage.ring, "electrode", wired, port)

@@ -1,4 +1,8 @@
-"""The exchange layer beside plain pyvisa-py, over loopback TCP to one small server in another process."""
+"""The exchange layer beside pyvisa-py, as installed and tuned, over loopback TCP to a server in another process.
+
+As installed, a write and then a query stall on Nagle's algorithm, and a block is searched for its terminator. Tuned,
+its socket has ``TCP_NODELAY`` and the block is read by its length, in large pieces, with no terminator.
+"""
 
 import multiprocessing
 import socket
@@ -29,7 +33,7 @@ def serve(pipe: Connection) -> None:
     }
     with socket.create_server(("127.0.0.1", 0)) as server:
         pipe.send(server.getsockname()[1])
-        for _ in range(2):
+        for _ in range(3):
             with server.accept()[0] as client, client.makefile("rb") as lines:
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 for line in lines:
@@ -61,6 +65,27 @@ def time_pyvisa(resource: str) -> tuple[float, float]:
         )
 
 
+def time_tuned_pyvisa(resource: str) -> tuple[float, float]:
+    manager = pyvisa.ResourceManager("@py")
+    with manager.open_resource(resource, read_termination="\n", write_termination="\n", timeout=60_000) as tuned:
+        # Its own attribute for this cannot be set, so the option goes straight on its socket.
+        session = tuned.visalib.sessions[tuned.session]
+        session.interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+        def set_and_read() -> float:
+            tuned.write("LEVEL 1.5")
+            return float(tuned.query("LEVEL?"))
+
+        def read_block() -> np.ndarray:
+            tuned.write("TRACE?")
+            length = int(tuned.read_bytes(int(tuned.read_bytes(2)[1:])))
+            return np.frombuffer(tuned.read_bytes(length + 1, chunk_size=length + 1)[:-1], "<f4").astype(np.float64)
+
+        set_and_read_s = median_s(set_and_read, 1.5, 400)
+        tuned.read_termination, session.max_recv_size = None, 1 << 20
+        return set_and_read_s, median_s(read_block, TRACE_W, 9)
+
+
 def time_aeflab(resource: str) -> tuple[float, float]:
     backend = VisaBackend(BenchConfig.model_construct(instruments={}, chip=None, limits=None))
     wire = Wire(Link("unit", resource, backend, backend.clock), Dialect("the server", scpi_identity("Bench", "Mark")))
@@ -82,13 +107,14 @@ def main() -> None:
     server = multiprocessing.Process(target=serve, args=(theirs,), daemon=True)
     server.start()
     resource = f"TCPIP::127.0.0.1::{ours.recv()}::SOCKET"
-    rows = zip(
-        ("set, then read", "million-point block"), time_pyvisa(resource), time_aeflab(resource), (20, 5), strict=True
-    )
+    timings_s = [measure(resource) for measure in (time_pyvisa, time_tuned_pyvisa, time_aeflab)]
     server.join(5)
-    print(f"{'median of':<22}{'pyvisa-py':>12}{'aeflab':>12}{'ratio':>8}{'target':>8}")
-    for name, plain_s, ours_s, target in rows:
-        print(f"{name:<22}{plain_s * 1e3:>9.2f} ms{ours_s * 1e3:>9.2f} ms{plain_s / ours_s:>7.0f}x{target:>7}x")
+    print(
+        f"{'median of':<22}{'pyvisa-py':>12}{'tuned':>12}{'aeflab':>12}{'as installed / ours':>21}{'tuned / ours':>14}"
+    )
+    for name, plain_s, tuned_s, ours_s in zip(("set, then read", "million-point block"), *timings_s, strict=True):
+        times = "".join(f"{seconds * 1e3:>9.2f} ms" for seconds in (plain_s, tuned_s, ours_s))
+        print(f"{name:<22}{times}{plain_s / ours_s:>21.1f}{tuned_s / ours_s:>14.1f}")
 
 
 if __name__ == "__main__":

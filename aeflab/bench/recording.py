@@ -7,6 +7,7 @@ import base64
 import io
 import json
 import math
+import re
 import threading
 from collections.abc import Callable, Generator
 from contextlib import suppress
@@ -25,6 +26,7 @@ FILE_NAME = "recording.jsonl"
 MAX_LINE_BYTES = 128 << 20
 _MAX_HEADER_BYTES = 2 << 20
 _MARK = "aeflab recording"
+_VERSION = re.compile(r"[0-9][0-9A-Za-z.+!_-]{0,40}")
 _TEXT = bytes(range(32, 127)) + b"\r\n"
 _VALUE_TYPES = {"open": str, "write": bytes, "read": bytes, "timeout": str, "failure": str, "time": float, "stop": str}
 
@@ -58,7 +60,8 @@ class Recorder(Backend):
         self._talker = threading.get_ident()
         self._chances = 0
         self._failure: OSError | None = None
-        bench = self.config.model_dump(mode="json", exclude_none=True)
+        # A nominal value that the bench file does not state must not come back as stated.
+        bench = self.config.model_dump(mode="json", exclude_none=True, exclude_unset=True)
         header = {"kind": _MARK, "format": FORMAT_VERSION, "version": __version__, "bench": bench}
         self._file: BinaryIO | None = io.BytesIO()
         self._put(header, flush=False)
@@ -205,8 +208,7 @@ def find_recording(source: str | Path) -> Path:
     return path.resolve()
 
 
-def recorded_bench(path: Path) -> dict[str, Any]:
-    """The content of the bench file that the recording was made with."""
+def _header(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         try:
             header = json.loads(file.readline(_MAX_HEADER_BYTES))
@@ -216,7 +218,18 @@ def recorded_bench(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not an aeflab recording. Give the {FILE_NAME} of a run, exactly as it was written.")
     if header["format"] > FORMAT_VERSION:
         raise InputError(f"{path}: has format {header['format']}, newer than this aeflab reads. Upgrade aeflab.")
-    if not isinstance(bench := header.get("bench"), dict):
+    return header
+
+
+def recorded_version(path: Path) -> str | None:
+    """The version of aeflab that made the recording, if it names one."""
+    version = _header(path).get("version")
+    return version if isinstance(version, str) and _VERSION.fullmatch(version) else None
+
+
+def recorded_bench(path: Path) -> dict[str, Any]:
+    """The content of the bench file that the recording was made with."""
+    if not isinstance(bench := _header(path).get("bench"), dict):
         raise InputError(f"{path}, line 1: the bench is missing. Restore the file from a copy.")
     return bench
 

@@ -1,7 +1,8 @@
 """What all the drivers share: connecting, recovering, options, and refusing bad values before they are sent."""
 
+import logging
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import ClassVar
 
 from aeflab.bench.clock import wait_until
@@ -9,21 +10,54 @@ from aeflab.bench.roles import Identity, Instrument, Link, Span
 from aeflab.errors import InputError, InstrumentError, LimitError, StateLostError
 from aeflab_drivers import replies
 from aeflab_drivers.dialect import Dialect
-from aeflab_drivers.transport.wire import Wire
+from aeflab_drivers.transport.session import shared_session
+from aeflab_drivers.transport.wire import RefusedError, Wire
+
+_log = logging.getLogger("aeflab.drivers")
 
 
 class Driver(Instrument):
-    """An instrument behind a ``Wire``. A subclass names its ``dialect``, and inherits from its role as well."""
+    """The base of a driver that talks in messages. A subclass names its ``dialect``, and inherits from its role too.
+
+    It supplies connecting, the check of the identity, a lock, the error queue and recovery from lost replies.
+
+    Parameters
+    ----------
+    link : Link
+        The instrument's entry in the bench file, with the bench's backend and clock. Nothing is sent until ``connect``.
+
+    Attributes
+    ----------
+    wire : Wire
+        ``wire.set(*commands)`` sends commands and raises ``InstrumentError`` if one is refused.
+        ``wire.ask(query, parse)`` returns an answer as ``parse`` reads it.
+
+    Raises
+    ------
+    InputError
+        If an option in the bench file is not allowed.
+    """
 
     dialect: ClassVar[Dialect]
+    not_understood: ClassVar[frozenset[int]] = frozenset([*range(-199, -99), -221, -222, -224, -241, -301])
+    """SCPI's codes for a bad command, for a refused setting or value, and for hardware that is not fitted."""
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        self.wire = Wire(link, self.dialect)
+        self.wire = Wire(link, self.choose_dialect(), shared_session(link) if self.shares_resource else None)
+        self._unknown_commands: set[str] = set()
         self._serial: str | None = None
         self._settled_at_s = 0.0
         self.forget()
         self.expect_nothing()
+
+    def choose_dialect(self) -> Dialect:
+        """For an instrument whose framing depends on the way that it is connected."""
+        return self.dialect
+
+    def identify(self) -> Identity:
+        """Open the wire. A driver whose instrument gives its identity in parts asks for the rest here."""
+        return self.wire.open()
 
     def learn(self, identity: Identity) -> None:
         """Ask a newly connected instrument for its channels and spans."""
@@ -50,7 +84,7 @@ class Driver(Instrument):
 
     def _open(self) -> Identity:
         self.forget()
-        identity = self.wire.open()
+        identity = self.identify()
         if self._serial not in (None, identity.serial):
             self.wire.close()
             raise StateLostError(
@@ -68,6 +102,27 @@ class Driver(Instrument):
         with self.wire.lock:
             self.check_held()
             self.wire.set()
+
+    def clear_leftovers(self, *commands: str) -> None:
+        """Undo settings that somebody else may have left.
+
+        An instrument that does not know one of the commands lacks the setting too, so that is only a warning.
+        """
+        wanted = [command for command in commands if command not in self._unknown_commands]
+        if not wanted or self._is_understood(wanted):
+            return
+        if unknown := [command for command in wanted if not self._is_understood([command])]:
+            self._unknown_commands.update(unknown)
+            _log.warning("%s: it does not take %s. Check such settings on its panel.", self.name, "; ".join(unknown))
+
+    def _is_understood(self, commands: Sequence[str]) -> bool:
+        try:
+            self.wire.set(*commands)
+        except RefusedError as error:
+            if not self.not_understood.issuperset(error.codes):
+                raise
+            return False
+        return True
 
     def wait_settled(self) -> None:
         if (left_s := self._settled_at_s - self.clock.now()) > 0:
@@ -117,6 +172,12 @@ class Driver(Instrument):
 
     def whole_option(self, key: str, default: int, low: int, high: int) -> int:
         return int(self.number_option(key, default, Span(low, high, 1)))
+
+    def word_option(self, key: str, choices: Sequence[str]) -> str | None:
+        value = self.link.options.get(key)
+        if value is not None and str(value).lower() not in choices:
+            raise InputError(f"{self.name}: the option {key} should be one of {', '.join(choices)}, not {value!a}.")
+        return None if value is None else str(value).lower()
 
     def require_held(self, what: str, read: Callable[[], float], sent: float, tolerance: float, unit: str) -> None:
         # Asked twice, so that one damaged reply does not end a run.

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any, NoReturn
 
+from aeflab import __version__
 from aeflab.bench.backend import Backend, Connection, LineSettings
 from aeflab.bench.clock import Clock
-from aeflab.bench.recording import DepartedError, Event, find_recording, read_events, recorded_bench
+from aeflab.bench.recording import DepartedError, Event, find_recording, read_events, recorded_bench, recorded_version
 from aeflab.benchfile.schema import BenchConfig, Section
 from aeflab.errors import InputError, LinkError, LinkTimeoutError
 
@@ -110,11 +111,20 @@ class ReplayBackend(Backend):
             text = (
                 f"{self._path}, line {event.line}, {self._time_s:.3f} s: the replay departs from the recording. It "
                 f"{_describe(kind, instrument, data, start)}, where the recorded run "
-                f"{_describe(event.kind, event.instrument, held, start)}. "
-                "Use the command, settings, input files and version of aeflab that made the recording."
+                f"{_describe(event.kind, event.instrument, held, start)}."
             )
-        self._departure = DepartedError(text)
+        self._departure = DepartedError(f"{text} {self._advice()}")
         raise self._departure
+
+    def _advice(self) -> str:
+        made_by = recorded_version(self._path)
+        if made_by in (None, __version__):
+            version = f"aeflab {made_by}" if made_by else "the version of aeflab"
+            return f"Use the command, settings and input files that made the recording, with {version}."
+        return (
+            f"It was made by aeflab {made_by}, and the drivers of this version, {__version__}, send other bytes. "
+            f"Install aeflab {made_by} to replay it. The run's results open in either."
+        )
 
 
 def _describe(kind: str, instrument: str, data: bytes, start: int) -> str:

@@ -59,7 +59,12 @@ class Server:
         self._stopping = False
         self._failure: Exception | None = None
         resources.callback(self._close_clients)
+        first_names: dict[int, str] = {}
         for name, emulator in self._rig.emulators.items():
+            # The modules of a mainframe have one emulator, and one port.
+            if (first := first_names.setdefault(id(emulator), name)) != name:
+                self.ports[name] = self.ports[first]
+                continue
             listener = resources.enter_context(socket.create_server((HOST, 0)))
             listener.setblocking(False)
             self._selector.register(listener, selectors.EVENT_READ, partial(self._accept, listener, name))

@@ -206,3 +206,10 @@ def test_a_recording_is_on_disk_as_it_goes_and_a_full_disk_does_not_stop_the_ram
     with pytest.raises(OSError, match="No space"):
         bench.close()
     assert truth.unsafe_outputs(bench.backend) == []
+
+
+def test_a_recording_from_another_version_that_departs_names_that_version(tmp_path):
+    old = tmp_path / "recording.jsonl"
+    old.write_bytes(SAMPLE.read_bytes().replace(b'"version":"0.1.0"', b'"version":"0.0.9"'))
+    with pytest.raises(DepartedError, match=r"made by aeflab 0\.0\.9, and the drivers of this .* send other bytes"):
+        replayed(old)

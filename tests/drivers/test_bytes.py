@@ -228,8 +228,82 @@ def test_a_thorlabs_meter_takes_nanometres_and_a_count_of_samples(over):
     with pytest.raises(LimitError, match="1550 nm is outside its range, 400 to 1100 nm"):
         meter.configure({1: MeterSettings(1550.0, 0.01)})
     meter.configure({1: MeterSettings(1064.0, 0.0101)})
-    assert script.commands == ["SENS:POW:UNIT W", "SENS:AVER 11", "SENS:CORR:WAV 1064.0", "SENS:POW:RANG:AUTO 1"]
+    assert script.commands[:3] == ["SENS:POW:REF:STAT 0", "SENS:CORR:LOSS 0", "INP:FILT 0"]
+    assert script.commands[3:] == ["SENS:POW:UNIT W", "SENS:AVER 11", "SENS:CORR:WAV 1064.0", "SENS:POW:RANG:AUTO 1"]
     assert [meter.read_w([1])[0] for _ in range(2)] == [1.234e-5, math.inf]
+
+
+@pytest.mark.parametrize("model", ["PM400", "PM100D2", "PM100D3", "PM100USB"])
+def test_a_thorlabs_reading_may_have_one_digit_of_exponent_but_not_a_cut_one(model):
+    table = {"*IDN?": f"Thorlabs,{model},P5000001,1.0.5", "SYST:ERR?": CLEAR, "SENS:POW:UNIT?": "W", "SENS:AVER?": "1"}
+    table |= {"SYST:SENS:IDN?": '"S120C","16060232","2-JUN-2021",1,18,1', "MEAS:POW?": ["3.34e-5", "3.34E-0", "3.3e-1"]}
+    meter = Script(table).driver("thorlabs-pm")
+    meter.configure({1: MeterSettings(1550.0, 0.001)})
+    assert meter.read_w([1]) == [3.34e-5]
+    for _ in range(2):
+        with pytest.raises(LinkError, match="makes no sense"):
+            meter.read_w([1])
+
+
+@pytest.mark.parametrize("end", [b"\r", b"\n", b"\r\n"])
+def test_a_santec_meter_is_read_whichever_way_its_replies_end(end):
+    table = {"*IDN?": "SANTEC,MPM-210H,00000000,Ver.2.0", "ERR?": "0,No error", "IDIS?": "0,1,1,0,0", "AVG?": "1.00"}
+    table |= {"MMVER? 1": "Santec,MPM-211,00000000M211,Ver1.11", "MMVER? 2": "Santec,MPM-213,00000000M213,Ver1.11"}
+    table |= {"WMOD?": "CONST2", "READ? 1": "-20.123,-20.454,-20.764,-20.644"}
+    meter = Script(table, b"\r\n", end).driver("santec-mpm")
+    assert meter.channels == (5, 6, 7, 8)
+    meter.configure({6: MeterSettings(1550.0, 1e-3)})
+    assert meter.read_w([6]) == pytest.approx([9.0074e-6], rel=1e-4)
+
+
+@pytest.mark.parametrize("end", [b"\r", b"\r\n"])
+def test_a_tsl550_on_a_serial_line_speaks_in_two_letters_and_its_log_has_no_header(end):
+    table = {"*IDN?": "SANTEC,TSL-550,06020001,0001.0000", "SU": "-011000", "SK": "0", "OP": "-010.000", "SM": "1"}
+    table |= {"SN": "1.0", "SS": "1550.000", "SE": "1550.002", "TM": "3", "TW": "0.001", "TN": "00003"}
+    script = Script(table | {"TA": struct.pack(">3I", 15500001, 15500010, 15500021)}, b"\r", end)
+    laser = script.driver("santec-tsl550")
+    assert not any(line.startswith(":") for line in script.on_connecting)
+    assert laser.power_dbm(1) == -10
+    assert laser.prepare_sweep(1550.0, 1550.002, 0.001, 1e-5).period_s == 1e-3
+    assert laser.run_sweep() == pytest.approx([1550.0001, 1550.001, 1550.0021], abs=1e-9)
+    laser.set_output(1, False)
+    assert script.lines[-2:] == ["SC", "SU"]
+
+
+def test_a_toptica_is_read_past_its_greeting_and_echo_and_a_clipped_value_is_refused():
+    values = {"serial-number": '"DLC PRO_1"', "fw-ver": '"2.4.0"', "laser1:type": '"CTL"'}
+    values |= {f"laser1:ctl:{k}": v for k, v in [("wavelength-min", 1510), ("wavelength-max", 1630)]}
+    values |= {"laser1:ctl:tuning-power-min": 1.5, "laser1:emission": "Error: -3 no such parameter\nmore"}
+    table = {f"(param-ref '{name})": f"(param-ref '{name})\r\n{value}" for name, value in values.items()}
+    table["(param-ref 'system-type)"] = 'DeCoF Command Line\r\n\r\n> "DLCpro"'
+    table["(param-set! 'laser1:scan:enabled #f)"] = "0"
+    table["(param-set! 'laser1:power-stabilization:setpoint 10)"] = "2"
+    script = Script(table, reply_end=b"\n> ")
+    laser = script.driver("toptica-ctl")
+    assert script.identity == Identity("Toptica", "DLCpro", "DLC PRO_1", "2.4.0")
+    with pytest.raises(LimitError, match="outside its range"):
+        laser.set_power_dbm(1, 10.0)
+    with pytest.raises(InstrumentError, match="Error: -3"):
+        laser.output(1)
+
+
+@pytest.mark.parametrize(("model", "channels"), [("Inc., Model 2604B", (1, 2)), (", Model 2635A", (1,))])
+def test_a_keithley_2600_stops_prompting_and_is_sent_a_tiny_limit_whole(model, channels):
+    table = {"*IDN?": f"TSP>\nKeithley Instruments {model}, 4083236, 3.2.1", "print(smua.source.limiti)": "1.00000e-07"}
+    table |= {"print(errorqueue.next())": "0.00000e+00\tQueue Is Empty\t0.00000e+00\t1.00000e+00"}
+    script = Script(table | {"print(smua.source.output)": ["0.00000e+00"] * 3 + ["1.00000e+00"]})
+    source = script.driver("keithley-2600", compliance_a=1e-7)
+    assert (source.channels, script.on_connecting[0]) == (channels, "localnode.prompts=0")
+    source.set_voltages_v({1: 0.5})
+    assert script.lines.index("smua.source.limiti=1e-07") < script.lines.index("smua.source.output=1")
+
+
+def test_an_ldc_is_unlocked_on_the_network_and_its_laser_diode_is_never_addressed():
+    table = {"*IDN?": "Stanford_Research_Systems,LDC501,s/n148374,ver2.46", "LEXE?": "0", "LCME?": "0"}
+    script = Script(table | {"TMOD?": "CT", "TEON?": "ON"}, reply_end=b"\r\n")
+    script.driver("srs-ldc50x", "TCPIP::192.0.2.1::8888::SOCKET").set_output(True)
+    assert (script.identity.serial, script.on_connecting[:2]) == ("148374", ["", "ULOC 1"])
+    assert script.commands == ["TEON 1"]
 
 
 def qdac(**more):
@@ -278,8 +352,36 @@ def test_a_qdac_list_is_a_float32_block_and_is_not_sent_twice():
 
 
 def qontrol(**more):
-    table = {"id?": "Q8iv-01F3", "nup=0": "OK", "nupall?": "Q8iv-01F3:0\nQ8iv-0200:1", "vfull?": "12.0 V"}
-    return Script(table | more)
+    """Two modules, as their maker recorded them with firmware 2.4.1."""
+    table = {"id?": "Q8iv-0001", "nup=0": "\x06OK\n\x06OK", "nupall?": "Q8iv-0001: 0\nQ8iv-****: 1"}
+    return Script(table | {"vfull?": "+12.0000 V"} | more)
+
+
+@pytest.mark.parametrize(
+    ("change", "channels"),
+    [
+        ({"id?": "Q8iv-****", "nup=0": "\x06OK", "nupall?": "Q8iv-****: 0"}, 8),
+        ({"vfull?": "+12.0000 V\n+12.0000 V"}, 16),
+        ({"nup=0": "OK", "nupall?": "Q8iv-01F3:0", "vfull?": "12.0 V"}, 8),
+    ],
+)
+def test_a_qontrol_connects_and_reads_in_every_recorded_form(change, channels):
+    source = qontrol(**change, **{"V0?": "+8.2702 V", "I0?": "+0.0204 mA"}).driver("qontrol-q8iv")
+    assert (len(source.channels), source.voltage_span_v.high) == (channels, 12.0)
+    assert [*source.voltages_v([0]), *source.currents_a([0])] == pytest.approx([8.2702, 2.04e-5])
+
+
+def test_a_qontrol_without_vectors_is_set_channel_by_channel():
+    script = qontrol(**{"VVEC0=1.0000,2.0000": "E10:00", "V0=1.0000": "OK", "V1=2.0000": "OK"})
+    script.driver("qontrol-q8iv").set_voltages_v({0: 1.0, 1: 2.0})
+    assert script.lines[-2:] == ["V0=1.0000", "V1=2.0000"]
+
+
+def test_a_qontrol_error_that_follows_an_ok_is_raised_by_the_next_exchange():
+    source = qontrol(**{"V2=1.0000": "OK\nE01:02", "V0?": "+0.0001 V"}).driver("qontrol-q8iv")
+    source.set_voltages_v({2: 1.0})
+    with pytest.raises(StateLostError, match="over-voltage on channel 2"):
+        source.check()
 
 
 def test_qontrol_channels_count_from_zero_and_a_vector_stays_within_one_module():
@@ -332,7 +434,8 @@ def test_a_stahl_of_a_type_whose_scale_is_unknown_is_refused():
 
 def test_a_keithley_comes_on_at_zero_volts_whatever_level_it_was_left_at():
     table = {"*IDN?": "KEITHLEY INSTRUMENTS INC.,MODEL 2400,1234567,C30   Mar 17 2006 09:29:29/A02  /K/J"}
-    script = Script(table | {"SYST:ERR?": '0,"No error"', ":OUTP?": ["0", "0", "0", "1"]})
+    table |= {":SOUR:VOLT:RANG?": "21.00", ":SENS:CURR:PROT?": "1.000000E-03"}
+    script = Script(table | {"SYST:ERR?": '0,"No error"', ":OUTP?": ["0", "0", "0", "0", "1"]})
     source = script.driver("keithley-2400", compliance_a=0.001)
     assert source.voltages_v([1]) == [0.0]
     source.set_voltages_v({1: 0.5})
@@ -377,7 +480,7 @@ def test_an_arroyo_in_current_mode_is_not_switched_on():
 @pytest.mark.parametrize(("model", "n"), [("TED4015", ""), ("ITC4020", "2")])
 def test_the_tec_of_an_itc_is_switched_and_never_its_laser_diode(model, n):
     table = {"*IDN?": f"THORLABS,{model},E12345678,1.4.0/2.0.3/1.6.0", "SYST:ERR?": [CLEAR, REFUSED, CLEAR]}
-    script = Script(table | {f"OUTP{n}:STAT?": "1", "MEAS:TEMP?": "9.900000E+37"})
+    script = Script(table | {f"OUTP{n}:STAT?": "1", f"SOUR{n}:FUNC?": "TEMP", "MEAS:TEMP?": "9.900000E+37"})
     tec = script.driver("thorlabs-ted4015")
     tec.set_output(True)
     tec.set_setpoint_c(25.0)

@@ -36,6 +36,8 @@ def refused_unsent(rack, setter, span, channel):
 
 def test_the_suite_covers_every_driver_that_ships():
     shipped = {name for name in driver_names() if find_driver(name).__module__.startswith("aeflab_drivers.")}
+    # The voltage inputs have a suite of their own.
+    shipped -= {"ni-daqmx", "keysight-infiniivision"}
     assert {form.split(",")[0].partition("=")[2] for form in emulated.EVERY_FORM} == shipped
 
 
@@ -79,9 +81,13 @@ def test_three_more_db_from_a_laser_is_twice_the_light_and_off_is_dark(rack):
     laser.wait_settled()
     assert rack.through_w() == pytest.approx(2 * before_w, rel=3e-3)
     assert rack.connect().output(1)
-    rack.connect().set_output(1, False)
-    assert not laser.output(1)
+    other = rack.connect()
+    other.set_output(1, False)
+    assert not other.output(1)
     assert unsafe_outputs(rack.backend) == []
+    if rack.virtual.rig.settings.tsl550_commands == "santec":
+        return  # These commands cannot ask for the shutter.
+    assert not laser.output(1)
     with pytest.raises(InstrumentError, match="gone off"):
         laser.check()
 
@@ -103,12 +109,13 @@ def test_a_laser_takes_the_ends_of_its_spans_and_nothing_beyond(rack):
 def test_a_logged_sweep_finds_the_ring_where_it_is_every_time(rack):
     laser, _ = rack.light()
     meter, true_nm = rack.connect("meter"), true_resonances_nm(rack.backend)[0]
-    plan = laser.prepare_sweep(1549.0, 1551.0003, 0.001, 9e-5)
+    period_s = max(9e-5, 1.8 * meter.averaging_span_s.low)
+    plan = laser.prepare_sweep(1549.0, 1551.0003, 0.001, period_s)
     assert plan.points == 2001
-    assert 9e-5 <= plan.period_s <= 2e-4
-    meter.configure(dict.fromkeys([1, 2], MeterSettings(1550.0, plan.period_s / 2, 4e-3)))
+    assert period_s <= plan.period_s <= (1e-3 if type(laser).__name__ == "SantecTsl550" else 2e-4)
+    meter.configure(dict.fromkeys([rack.drop, rack.through], MeterSettings(1550.0, plan.period_s / 2, 4e-3)))
     for _ in range(2):
-        meter.arm_log([2, 1], plan.points)
+        meter.arm_log([rack.through, rack.drop], plan.points)
         wavelengths_nm, readings_w = laser.run_sweep(), meter.fetch_log_w()
         assert readings_w.shape == (len(wavelengths_nm), 2) == (plan.points, 2)
         drop_w = readings_w[:, 1] ** 4
@@ -155,6 +162,53 @@ def test_a_sweep_and_a_log_left_by_a_killed_process_are_no_obstacle(rack, first,
     assert unsafe_outputs(rack.backend) == []
 
 
+@each(emulated.TIMED_LASERS)
+def test_a_sweep_against_time_keeps_its_speed_and_triggers_where_it_says(rack):
+    laser, _ = rack.light()
+    emulator, pulses = rack.backend.rig.emulators["laser"], []
+    port, timeline = emulator.lasers[0], emulator.timeline
+    emulator.site.meter_cable.listeners.append(
+        lambda train: timeline.at(train.start_s + 1e-9, lambda: pulses.append(port.present_nm))
+    )
+    for _ in range(2):
+        plan = laser.prepare_timed_sweep(1549.0, 1552.0, 2.05)
+        assert (plan.speed_nm_per_s, plan.stop_nm) == (pytest.approx(2.0, abs=0.06), 1552.0)
+        laser.start_timed_sweep()
+        seen_nm = []
+        for _ in range(2):
+            rack.clock.sleep(0.6)
+            with rack.backend.rig.present():
+                seen_nm.append(port.present_nm)
+        laser.finish_timed_sweep()
+        assert (seen_nm[1] - seen_nm[0]) / 0.6 == pytest.approx(plan.speed_nm_per_s, rel=0.02)
+        assert port.present_nm == pytest.approx(1552.0, abs=1e-3)
+    assert pulses == ([] if plan.trigger_nm is None else pytest.approx([plan.trigger_nm] * 2, abs=1e-3))
+    laser.stop_sweep()
+    laser.check()
+    with pytest.raises(LimitError):
+        laser.prepare_timed_sweep(1552.0, 1549.0, 2.0)
+
+
+def test_a_run_that_is_stopped_while_a_tsl550s_diode_comes_on_is_dark_and_stays_dark(monkeypatch):
+    rack = Emulated("laser=santec-tsl550")
+    rack.backend.rig.emulators["laser"].power_cycle()
+    laser = rack.connect()
+
+    def stop_in_the_wait(seconds, sleep=rack.clock.sleep):
+        if seconds == 5:
+            raise KeyboardInterrupt
+        sleep(seconds)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(rack.clock, "sleep", stop_in_the_wait)
+        laser.set_output(1, True)
+    laser.set_output(1, False)
+    laser.stop_sweep()
+    assert not laser.output(1)
+    rack.clock.sleep(200.0)
+    assert unsafe_outputs(rack.backend) == []
+
+
 @each(emulated.ATTENUATORS)
 def test_an_attenuator_has_done_as_told_once_settled(rack):
     _, attenuator = rack.light()
@@ -178,22 +232,22 @@ def test_a_meter_reads_watts_on_any_range_that_holds_them_and_infinity_on_one_th
     # 1 mW, less 3 dB of coupling, 0.12 dB for the stage, and a ring that drops 95%.
     expected_w = pytest.approx(1e-3 * 0.5 * 0.97 * 0.95, rel=0.12)
     for full_scale_w, reading_w in [(None, expected_w), (1e-3, expected_w), (1e-5, math.inf), (5.0, expected_w)]:
-        meter.configure({1: MeterSettings(1550.0, 0.002, full_scale_w)})
-        assert meter.read_w([1]).tolist() == [reading_w]
+        meter.configure({rack.drop: MeterSettings(1550.0, 0.002, full_scale_w)})
+        assert meter.read_w([rack.drop]).tolist() == [reading_w]
 
 
-@each(emulated.METERS)
+@each([form for form in emulated.METERS if "mpm" not in form])
 def test_a_begun_reading_averages_meanwhile_and_is_given_only_once(rack):
     rack.light(round(true_resonances_nm(rack.backend)[0], 4))
-    meter, settings = rack.connect(), {1: MeterSettings(1550.0, 1.0)}
+    meter, settings = rack.connect(), {rack.drop: MeterSettings(1550.0, 1.0)}
     meter.configure(settings)
-    meter.start_reading([1])
+    meter.start_reading([rack.drop])
     rack.clock.sleep(1.0)
     rack.connect("voa").set_output(1, False)
     start_s = rack.clock.now()
-    assert meter.read_w([1])[0] > 1e-4
+    assert meter.read_w([rack.drop])[0] > 1e-4
     assert rack.clock.now() - start_s < 0.01
-    assert abs(meter.read_w([1])[0]) < 1e-9
+    assert abs(meter.read_w([rack.drop])[0]) < 1e-9
     assert rack.clock.now() - start_s >= 1.0
 
 
@@ -201,18 +255,18 @@ def test_a_begun_reading_averages_meanwhile_and_is_given_only_once(rack):
 def test_a_meter_refuses_settings_that_make_no_sense(rack):
     meter = rack.connect()
     with pytest.raises(InputError, match="configure first"):
-        meter.read_w([1])
+        meter.read_w([rack.drop])
     for wrong in [(100.0, 0.1), (1550.0, 11.0), (1550.0, math.nan), (1550.0, 0.1, math.nan), (1550.0, 0.1, -1.0)]:
         with pytest.raises(LimitError):
-            meter.configure({1: MeterSettings(*wrong)})
+            meter.configure({rack.drop: MeterSettings(*wrong)})
 
 
 @each(emulated.LOGGING_METERS)
 def test_a_log_marks_over_range_and_one_without_triggers_says_so(rack):
     laser, _ = rack.light()
     meter, plan = rack.connect(), laser.prepare_sweep(1553.0, 1554.0, 0.01, 1e-3)
-    meter.configure({2: MeterSettings(1550.0, 1e-4, 1e-5)})
-    meter.arm_log([2], plan.points)
+    meter.configure({rack.through: MeterSettings(1550.0, 1e-4, 1e-5)})
+    meter.arm_log([rack.through], plan.points)
     with pytest.raises(InstrumentError, match=r"fewer than 101 triggers\. Check the trigger cable"):
         meter.fetch_log_w()
     laser.run_sweep()

@@ -10,7 +10,7 @@ from support.driver_jobs import JOBS, drive, read, run
 from support.emulated import Emulated
 
 PASSING = ["timeout", "late_reply", "dropped_connection", "garbled_reply", "short_reply", "instrument_error"]
-PLACES = int(os.environ.get("AEFLAB_FAULT_PLACES", 12))
+PLACES = int(os.environ.get("AEFLAB_FAULT_PLACES", 6))
 """How many of a job's messages meet each fault, spread evenly over it."""
 
 

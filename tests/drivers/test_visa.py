@@ -13,8 +13,10 @@ import pyvisa
 from pyvisa.constants import ResourceAttribute, StatusCode
 
 from aeflab.bench.backend import LineSettings
+from aeflab.bench.roles import Link
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, LinkError, LinkTimeoutError
+from aeflab_drivers.meters.thorlabs_pm import ThorlabsPm
 from aeflab_drivers.transport.visa import VisaBackend
 
 needs_pty = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
@@ -201,3 +203,56 @@ def test_on_a_bus_the_end_of_a_message_ends_a_reply_whatever_its_delimiter(backe
         connection.read_until(b"\r", 1)
     connection.reopen()
     assert bus.cleared == 2
+
+
+def test_com3_reaches_visa_by_the_name_that_visa_knows(backend, monkeypatch):
+    names = []
+    monkeypatch.setattr(pyvisa.ResourceManager, "open_resource", lambda _, name, **__: names.append(name) or Bus([]))
+    backend.open("COM3", QUICK)
+    assert names == ["ASRL3::INSTR"]
+
+
+class SlowBus(Bus):
+    """A timeout covers one whole read, and the bus carries 20 kB a second."""
+
+    def _read(self, session, count):
+        data, status = super()._read(session, count)
+        if len(data) / 20e3 > self.timeout / 1000:
+            raise pyvisa.VisaIOError(StatusCode.error_timeout)
+        return data, status
+
+
+def test_a_long_block_on_a_slow_bus_does_not_time_out(backend, monkeypatch):
+    payload = bytes(8 * 200_001)
+    monkeypatch.setattr(pyvisa.ResourceManager, "open_resource", lambda *_, **__: SlowBus([b"#" + payload]))
+    connection = backend.open("GPIB0::1::INSTR", QUICK)
+    assert connection.read_exactly(1, 3.0) + connection.read_exactly(len(payload), 3.0) == b"#" + payload
+
+
+def test_a_thorlabs_meter_that_visa_cannot_find_names_the_driver_switcher(backend, monkeypatch):
+    def missing(*_, **__):
+        raise ValueError("No device found.")
+
+    monkeypatch.setattr(pyvisa.ResourceManager, "open_resource", missing)
+    with pytest.raises(LinkError, match="Driver Switcher"):
+        ThorlabsPm(Link("meter", "USB0::0x1313::0x8078::P1::INSTR", backend, backend.clock)).connect()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_neither_keeps_a_connection_open_nor_disturbs_it(pair):
+    connection, peer = pair
+    waiting, release = os.pipe()
+    if (child := os.fork()) == 0:
+        os.read(waiting, 1)
+        os._exit(0)
+    try:
+        connection.write(b"x")
+        connection.close()
+        peer.settimeout(5)
+        assert [peer.recv(1), peer.recv(1)] == [b"x", b""]
+    finally:
+        os.write(release, b"x")
+        os.waitpid(child, 0)
+        os.close(waiting)
+        os.close(release)

@@ -152,3 +152,54 @@ def test_thorlabspm100_configures_and_reads_a_meter():
         assert (meter.sense.correction.wavelength, meter.sense.average.count) == (1551, 10)
         assert meter.read == pytest.approx(1e-3 * 0.5 * 0.97 * 0.95, rel=0.12)
         assert rack.errors() == []
+
+
+def test_labext_logs_a_sensor_from_the_laser_in_its_frame(labext):
+    with served("meter=keysight-816x-sensor,laser=keysight-8164b,attenuator=none") as rack, ExitStack() as stack:
+        laser = labext(stack, "LaserMainframeKeysight", rack.address("laser"), 0)
+        meter = labext(stack, "PowerMeterGenericKeysight", rack.address("laser"), 1)
+        laser.unit, laser.power = "dBm", 0.0
+        meter.unit, meter.wavelength, meter.range, meter.averagetime = "dBm", 1550.0, 0, 1e-4
+        laser.sweep_wl_setup(1549.0, 1551.0, 2.0, 10)
+        meter.logging_setup(laser.sweep_wl_get_n_points(), triggered=True)
+        with laser:
+            meter.logging_start()
+            laser.sweep_wl_start()
+            eventually(lambda: not laser.sweep_wl_busy() and not meter.logging_busy())
+            wavelengths_nm, powers_dbm = laser.sweep_wl_get_data(), meter.logging_get_data()
+        assert wavelengths_nm[powers_dbm.argmax()] == pytest.approx(true_resonances_nm(rack.virtual)[0], abs=0.004)
+        assert powers_dbm.max() == pytest.approx(-3.35, abs=0.5)
+
+
+def test_topticas_own_client_tunes_a_ctl_and_runs_a_wide_scan():
+    sdk = peer("toptica.lasersdk.dlcpro.v2_4_0")
+    with served("laser=toptica-ctl") as rack:
+        with sdk.DLCpro(sdk.NetworkConnection("127.0.0.1", rack.server.ports["laser"], 0)) as controller:
+            head = controller.laser1
+            assert (controller.system_type.get(), head.type.get()) == ("DLCpro", "CTL")
+            head.ctl.wavelength_set.set(1551.2345)
+            head.dl.cc.enabled.set(True)
+            eventually(lambda: head.ctl.state.get() == 0)
+            assert (head.ctl.wavelength_act.get(), head.emission.get()) == (1551.2345, True)
+            head.wide_scan.scan_begin.set(1549.0)
+            head.wide_scan.scan_end.set(1552.0)
+            head.wide_scan.start()
+            eventually(lambda: head.wide_scan.state.get() == 0)
+            assert head.ctl.wavelength_act.get() == 1552.0
+        assert unsafe_outputs(rack.virtual) == ["laser/1 is on"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_pyrolab_sweeps_a_tsl550_in_two_letters_and_decodes_its_log():
+    kind = peer("pyrolab.drivers.lasers.tsl550").TSL550
+    with served("laser=santec-tsl550,tsl550_commands=santec", serial=True) as rack, closing(kind()) as laser:
+        laser.connect(port=rack.server.terminals["laser"], timeout=10, query_delay=0.0)
+        laser.wavelength(1550.1234)
+        laser.power_dBm(3.0)
+        laser.open_shutter()
+        assert (laser.wavelength(), laser.power_dBm()) == (1550.1234, 3.0)
+        assert unsafe_outputs(rack.virtual) == ["laser/1 is on"]
+        laser.trigger_set_step(0.01)
+        laser.sweep_wavelength(1549.0, 1551.0, duration=1.0, twoway=False)
+        eventually(lambda: laser.sweep_status() == 0)
+        assert laser.wavelength_logging() == pytest.approx(np.linspace(1549, 1551, 201), abs=0.005)

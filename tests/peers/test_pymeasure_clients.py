@@ -4,9 +4,10 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from pymeasure.instruments.keithley import Keithley2400
+from pymeasure.instruments.keithley import Keithley2400, Keithley2600
 from pymeasure.instruments.keysight import KeysightN7776C
-from pymeasure.instruments.santec import TSL570
+from pymeasure.instruments.santec import TSL550, TSL570
+from pymeasure.instruments.srs.ldc500series import LDC500Series
 from pymeasure.instruments.thorlabs import ThorlabsPM100USB
 
 from aeflab_sim.truth import true_resonances_nm, unsafe_outputs
@@ -66,3 +67,38 @@ def test_its_keithley_drives_a_heater_and_measures_ohms_law():
         source.source_voltage, source.source_enabled = 6.0, True
         assert source.current == pytest.approx(6.0 / 600, rel=1e-3)
         assert rack.true_v() == pytest.approx([6.0], abs=1e-3)
+
+
+def test_its_keithley_2600_drives_a_heater_up_to_its_current_limit():
+    with served("heaters=keithley-2600") as rack, client(Keithley2600, rack) as source:
+        smu = source.ChA
+        smu.apply_voltage(voltage_range=20, compliance_current=0.01)
+        smu.source_voltage, smu.source_output = 3.0, "ON"
+        assert (smu.voltage, smu.current) == pytest.approx((3.0, 3.0 / 600), rel=1e-3)
+        smu.source_voltage = 9.0
+        assert smu.current == pytest.approx(0.01, rel=1e-3)
+        assert rack.connect().currents_a([1]) == pytest.approx([0.01], rel=1e-3)
+
+
+def test_its_tsl550_opens_the_shutter_and_sweeps():
+    with served("laser=santec-tsl550") as rack, client(TSL550, rack, "\r") as laser:
+        assert (laser.laser_enabled, laser.output_enabled) == (True, False)
+        laser.wavelength_setpoint, laser.power_setpoint, laser.output_enabled = 1551.25, 4.5, True
+        assert laser.output_enabled
+        ours = rack.connect()
+        assert (ours.wavelength_nm(1), ours.power_dbm(1), ours.output(1)) == (1551.25, 4.5, True)
+        laser.wavelength_start, laser.wavelength_stop, laser.sweep_speed = 1549, 1551, 12.5
+        laser.start_sweep()
+        eventually(lambda: laser.sweep_count == 1)
+        assert laser.wavelength_setpoint == 1551
+
+
+def test_its_ldc500_sets_a_temperature_and_hears_a_refusal():
+    with served("tec=srs-ldc50x") as rack, client(LDC500Series, rack, "\r\n") as controller:
+        controller.write("ULOC 1")
+        controller.tec.temperature_setpoint, controller.tec.enabled = 27.5, True
+        assert controller.tec.enabled
+        with pytest.raises(Exception, match="Error setting value"):
+            controller.tec.temperature_setpoint = 90
+        eventually(lambda: controller.tec.temperature > 26)
+        assert rack.connect().setpoint_c() == 27.5

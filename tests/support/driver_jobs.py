@@ -25,6 +25,17 @@ def sweep(rack, laser):
     return [*tune(rack, laser), swept_nm]
 
 
+def sweep_against_time(rack, laser):
+    def end_nm():
+        plan = laser.prepare_timed_sweep(1550.0, 1550.5, 5.0)
+        laser.start_timed_sweep()
+        laser.finish_timed_sweep()
+        laser.stop_sweep()
+        return plan.stop_nm
+
+    return [*tune(rack, laser), end_nm]
+
+
 def attenuate(rack, attenuator):
     return [
         lambda: attenuator.set_output(3, True),
@@ -41,7 +52,7 @@ def read(rack, meter):
         lambda: meter.configure(dict.fromkeys(channels, MeterSettings(1550.0, 0.01, 4e-3))),
         lambda: meter.start_reading(channels),
         lambda: meter.read_w(channels)[0],
-        lambda: meter.read_w([1]),
+        lambda: meter.read_w(channels[:1]),
     ]
 
 
@@ -49,7 +60,7 @@ def log(rack, meter):
     steps, source = read(rack, meter), rack.connect("dac")
 
     def logged_w():
-        meter.arm_log([1], 3)
+        meter.arm_log([rack.drop], 3)
         source.arm_lists({1: np.array([0.0, 2.0, 4.0])}, 0.02, 0.001, leader=True)
         source.start_lists()
         source.finish_lists()
@@ -90,16 +101,24 @@ JOBS = {
     "laser=keysight-n777x": sweep,
     "laser=keysight-8164b": sweep,
     "laser=santec-tsl570": sweep,
+    "laser=santec-tsl550": sweep,
+    "laser=santec-tsl550,tsl550_commands=santec": sweep,
+    "laser=toptica-ctl": sweep_against_time,
+    "laser=exfo-t100s": sweep_against_time,
     "laser=keysight-n7714a,n7714a_tune_s=1": tune,
     "attenuator=keysight-n776x": attenuate,
     "meter=keysight-n774x": log,
+    "meter=keysight-816x-sensor": log,
+    "meter=santec-mpm": log,
     "meter=thorlabs-pm": read,
     "electrodes=qdac2": play,
     "electrodes=stahl-hv": drive,
     "electrodes=keithley-2400": drive,
+    "electrodes=keithley-2600": drive,
     "heaters=qontrol-q8iv": drive,
     "tec=arroyo-5305": hold,
     "tec=thorlabs-ted4015": hold,
+    "tec=srs-ldc50x": hold,
 }
 
 

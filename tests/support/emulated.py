@@ -1,5 +1,6 @@
 """Drivers on their own, with no bench above them, in front of the emulators."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -17,25 +18,39 @@ LASERS = [
     "laser=keysight-8164b,mainframe_crlf=yes,mainframe_slot=2",
     "laser=santec-tsl570",
     "laser=santec-tsl570,santec_scpi=yes,santec_spacing_reversed=yes,santec_power_log_float64=yes",
+    "laser=santec-tsl550",
+    "laser=santec-tsl550,tsl550_commands=santec",
+    "laser=santec-tsl550,tsl550_commands=santec,tsl550_answers_all=no",
+    "laser=toptica-ctl",
+    "laser=toptica-ctl,toptica_firmware=1",
+    "laser=exfo-t100s",
+    "laser=exfo-t100s,t100s_gpib=yes",
     "laser=keysight-n7714a",
     "laser=keysight-n7714a,keysight_opc_blocks=yes",
 ]
-SWEPT_LASERS = [form for form in LASERS if "n7714a" not in form]
+SWEPT_LASERS = [form for form in LASERS if re.search("n777x|8164b|tsl5", form)]
+TIMED_LASERS = [form for form in LASERS if re.search("tsl550|toptica|t100s", form)]
 ATTENUATORS = ["attenuator=keysight-n776x", "attenuator=keysight-n776x,attenuator_opc_waits=no"]
 LOGGING_METERS = [
     "meter=keysight-n774x",
-    "meter=keysight-n774x,meter_read_in_w=yes,meter_log_in_w=yes,meter_log_clips=yes",
+    "meter=keysight-n774x,meter_read_in_w=yes,meter_log_in_w=yes,meter_log_clips=yes,keysight_doubts_readings=yes",
+    "meter=keysight-816x-sensor",
+    "meter=keysight-816x-sensor,mainframe_firmware=2,mainframe_crlf=yes,keysight_doubts_readings=yes",
+    "meter=santec-mpm",
+    "meter=santec-mpm,mpm_block_terminated=yes",
 ]
-METERS = [*LOGGING_METERS, "meter=thorlabs-pm"]
+METERS = [*LOGGING_METERS, "meter=thorlabs-pm", "meter=thorlabs-pm,thorlabs_short_exponents=yes"]
 LIST_SOURCES = ["electrodes=qdac2", "electrodes=qdac2,qdac_error_space=no"]
 SOURCES = [
     *LIST_SOURCES,
     "electrodes=stahl-hv",
     "electrodes=stahl-hv,stahl_echo=yes,stahl_lock_reversed=yes",
     "electrodes=keithley-2400",
+    "electrodes=keithley-2600",
     "heaters=qontrol-q8iv",
+    "heaters=qontrol-q8iv,qontrol_starred_serial=yes,rings=9",
 ]
-TECS = ["tec=arroyo-5305", "tec=arroyo-5305,arroyo_crlf=no", "tec=thorlabs-ted4015"]
+TECS = ["tec=arroyo-5305", "tec=arroyo-5305,arroyo_crlf=no", "tec=thorlabs-ted4015", "tec=srs-ldc50x"]
 EVERY_FORM = LASERS + ATTENUATORS + METERS + SOURCES + TECS
 
 _NAMES = {"attenuator": "voa", "electrodes": "dac"}
@@ -56,13 +71,30 @@ class Emulated:
         role = form.partition("=")[0]
         return _NAMES.get(role, role)
 
-    def unconnected(self, name=None, kind=None, timeout_s=3.0):
+    @property
+    def meter(self):
+        """The name of the meter at the chip's output."""
+        return self.config.chip.channels[0].output.instrument
+
+    @property
+    def drop(self):
+        """Its channel at the output."""
+        return self.config.chip.channels[0].output.channel
+
+    @property
+    def through(self):
+        """The channel at the first ring's through port."""
+        return self.config.chip.rings[0].monitor.channel
+
+    def unconnected(self, name=None, kind=None, timeout_s=3.0, **options):
         entry = self.config.instruments[name or self.name]
-        link = Link(name or self.name, entry.resource, self.backend, self.clock, timeout_s, options=entry.options)
+        over_gpib = entry.driver == "exfo-t100s" and self.virtual.rig.settings.t100s_gpib
+        options |= {**entry.options, "interface": "gpib"} if over_gpib else entry.options
+        link = Link(name or self.name, entry.resource, self.backend, self.clock, timeout_s, options=options)
         return (kind or find_driver(entry.driver))(link)
 
-    def connect(self, name=None, kind=None):
-        driver = self.unconnected(name, kind)
+    def connect(self, name=None, kind=None, **options):
+        driver = self.unconnected(name, kind, **options)
         driver.connect()
         return driver
 

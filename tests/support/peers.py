@@ -40,7 +40,7 @@ class Served(Emulated):
 
     def errors(self, name=None):
         with self.virtual.rig.present() as rig:
-            return list(rig.emulators[name or self.name].errors)
+            return list(getattr(rig.emulators[name or self.name], "errors", []))
 
 
 @contextmanager

@@ -25,9 +25,9 @@ class Script(Backend, Connection):
         self.writes, self.baud_rates = [], []
         self._unread, self._late, self._raising = b"", b"", None
 
-    def driver(self, kind, resource="ASRL1::INSTR", **options):
+    def driver(self, kind, resource="ASRL1::INSTR", name="unit", **options):
         kind = find_driver(kind) if isinstance(kind, str) else kind
-        driver = kind(Link("unit", resource, self, self.clock, options=options))
+        driver = kind(Link(name, resource, self, self.clock, options=options))
         self.identity = driver.connect()
         self.on_connecting, self.writes = self.lines, []
         return driver

@@ -8,6 +8,7 @@ from aeflab_drivers.base import Driver
 
 # Each attenuator takes two slot numbers. The key is the model's last digit.
 _CHANNELS = {"1": (1,), "2": (1, 3), "6": (1, 3), "4": (1, 3, 5, 7), "8": (1, 3, 5, 7)}
+_WITH_POWER_CONTROL = "124"
 _WAVELENGTHS_NM = Span(1260.0, 1640.0)
 _TOLERANCE_DB = 0.01
 
@@ -22,6 +23,7 @@ class KeysightN776x(Driver, Attenuator):
 
     def forget(self) -> None:
         self._speeds_db_per_s: dict[int, float] = {}
+        self._offsets_db: dict[int, float] = {}
 
     def expect_nothing(self) -> None:
         self._attenuations_db: dict[int, float] = {}
@@ -31,19 +33,24 @@ class KeysightN776x(Driver, Attenuator):
 
     def learn(self, identity: Identity) -> None:
         self.channels = _CHANNELS[identity.model[4]]
+        self._can_level = identity.model[4] in _WITH_POWER_CONTROL
         shown, offset_db = keysight.ask_span(self.wire, "INP1:ATT?", 1.0, 0.001), self._offset_db(1)
         self.attenuation_span_db = Span(round(shown.low - offset_db, 3), round(shown.high - offset_db, 3), 0.001)
 
     def _offset_db(self, channel: int) -> float:
-        return self.wire.ask(f"INP{channel}:OFFS?", replies.scientific)
+        self._offsets_db[channel] = self.wire.ask(f"INP{channel}:OFFS?", replies.scientific)
+        return self._offsets_db[channel]
 
     def _moves_by(self, channel: int, change_db: float) -> None:
         # Whether *OPC? covers the move is unconfirmed, so its time is waited as well.
         self.settles_in(max(abs(change_db) / self._speeds_db_per_s[channel], self._settle_s))
 
-    def _select_top_speed(self, channel: int) -> None:
+    def _prepare_to_move(self, channel: int) -> None:
         self._moving = True
         if channel not in self._speeds_db_per_s:
+            if self._can_level:
+                # With power control on, it moves its own filter to hold the power.
+                self.clear_leftovers(f"OUTP{channel}:POW:CONTR 0")
             self.wire.set(f"INP{channel}:ATT:SPE MAX")
             self._speeds_db_per_s[channel] = max(self.wire.ask(f"INP{channel}:ATT:SPE?", replies.scientific), 0.1)
 
@@ -51,12 +58,12 @@ class KeysightN776x(Driver, Attenuator):
         self.require_channels([channel])
         self.require(attenuation_db, self.attenuation_span_db, "an attenuation", "dB")
         with self.wire.lock:
-            self._select_top_speed(channel)
+            self._prepare_to_move(channel)
             before_db = self._attenuations_db.pop(channel, None)
-            if before_db is None:
+            if before_db is None or channel not in self._offsets_db:
                 before_db = self.attenuation_db(channel)
             self._moves_by(channel, attenuation_db - before_db)
-            self.wire.set(f"INP{channel}:ATT {attenuation_db + self._offset_db(channel):.3f}DB")
+            self.wire.set(f"INP{channel}:ATT {attenuation_db + self._offsets_db[channel]:.3f}DB")
             self._moves_by(channel, attenuation_db - before_db)
             self._attenuations_db[channel] = attenuation_db
 
@@ -80,7 +87,7 @@ class KeysightN776x(Driver, Attenuator):
             self._outputs.pop(channel, None)
             if on and not self.output(channel):
                 # It closes at once, but opens at its speed, from the top of its range.
-                self._select_top_speed(channel)
+                self._prepare_to_move(channel)
                 travel_db = self.attenuation_span_db.high - self.attenuation_db(channel)
                 self.wire.set(f"OUTP{channel}:STAT 1")
                 self._moves_by(channel, travel_db)

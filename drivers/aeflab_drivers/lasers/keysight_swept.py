@@ -1,5 +1,6 @@
 """Keysight's tunable lasers: the N777xC, and 8160x modules in an 8164B mainframe."""
 
+import math
 from typing import ClassVar
 
 from aeflab.arrays import FloatArray
@@ -13,6 +14,8 @@ from aeflab_drivers.transport.wire import RefusedError
 
 # No model has all of these, and none can be asked for its list, so each is tried in turn.
 _SPEEDS_NM_PER_S = (0.5, 1, 2, 5, 10, 20, 40, 50, 80, 100, 200)
+_NARROWEST_SPAN_NM = 0.001
+_NO_POWER_W = 1e-23
 _CURED_BY_SLOWING = (369, 371)
 _SWEEP_FAULTS = {
     368: "its end is not above its start",
@@ -35,7 +38,6 @@ class KeysightSource(LaserDriver):
 
     option_names: ClassVar[tuple[str, ...]] = ("password",)
     tuning_timeout_s: ClassVar[float] = 20.0
-    tuning_poll_s: ClassVar[float] = 0.02
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
@@ -62,7 +64,7 @@ class KeysightSource(LaserDriver):
             value = self.wire.ask(f"{source}:POW?{end}", replies.scientific)
             if self.wire.ask(f"{source}:POW:UNIT?", unit) != before:
                 raise self.changed("its power unit has changed")
-        return value if before in ("0", "DBM") else w_to_dbm(max(value, 1e-23))
+        return value if before in ("0", "DBM") else w_to_dbm(max(value, _NO_POWER_W))
 
     def set_wavelength_nm(self, channel: int, wavelength_nm: float) -> None:
         source = self._source(channel)
@@ -118,12 +120,6 @@ class KeysightSource(LaserDriver):
     def output(self, channel: int) -> bool:
         return self.wire.ask(f"{self._source(channel)}:POW:STAT?", replies.switch)
 
-    def wait_settled(self) -> None:
-        super().wait_settled()
-        if self._moving:
-            self.wait_complete(self.tuning_timeout_s, self.tuning_poll_s, "the laser")
-            self._moving = False
-
 
 class KeysightN777x(KeysightSource, SweptLaser):
     dialect = keysight.lightwave("a Keysight N777xC laser", r"N777\dC")
@@ -140,6 +136,19 @@ class KeysightN777x(KeysightSource, SweptLaser):
     def _make_ready(self, channel: int) -> None:
         if not self._known_idle:
             self.stop_sweep()
+
+    def _clear_laser_leftovers(self) -> None:
+        self._make_ready(1)
+        self.clear_leftovers(f"SOUR{self._slot}:AM:STAT 0")
+
+    def highest_power_dbm(self, channel: int, start_nm: float, stop_nm: float) -> float:
+        self.require_channels([channel])
+        band = self.wavelength_span_nm
+        # The question needs a span that has some width, and that lies within the laser's range.
+        low_nm = min(max(min(start_nm, stop_nm), band.low), band.high - _NARROWEST_SPAN_NM)
+        high_nm = min(max(start_nm, stop_nm, low_nm + _NARROWEST_SPAN_NM), band.high)
+        flat_w = self.wire.ask(f"{self._swe}:PMAX? {low_nm:.4f}NM,{high_nm:.4f}NM", replies.scientific)
+        return math.floor(w_to_dbm(max(flat_w, _NO_POWER_W)) * 1000 + 1e-3) / 1000
 
     def _is_idle(self) -> bool:
         return self.wire.ask(f"{self._swe}?", replies.integer) == 0
@@ -161,6 +170,7 @@ class KeysightN777x(KeysightSource, SweptLaser):
         step_nm = self._require_sweep(start_nm, stop_nm, step_nm, period_s)
         with self.wire.lock:
             self.stop_sweep()
+            self._clear_leftovers_once()
             self._require_sweepable(start_nm, stop_nm)
             keysight.enable_trigger_connectors(self.wire)
             self.wire.set(*self._sweep_settings(start_nm, stop_nm, step_nm))
@@ -176,12 +186,12 @@ class KeysightN777x(KeysightSource, SweptLaser):
         sweepable = keysight.inward(low * 1e9, high * 1e9, RESOLUTION_NM)
         self.require(start_nm, sweepable, "a sweep's start", "nm")
         self.require(stop_nm, sweepable, "a sweep's end", "nm")
-        flat_w = self.wire.ask(f"{self._swe}:PMAX? {start_nm:.4f}NM,{stop_nm:.4f}NM", replies.scientific)
-        flat_dbm, power_dbm = w_to_dbm(max(flat_w, 1e-23)), self.power_dbm(1)
+        flat_dbm, power_dbm = self.highest_power_dbm(1, start_nm, stop_nm), self.power_dbm(1)
         if power_dbm > flat_dbm + 0.01:
             raise LimitError(
                 f"{self.name}: from {start_nm:g} to {stop_nm:g} nm it can hold {flat_dbm:.2f} dBm, "
-                f"not {power_dbm:.2f} dBm. Lower the power or narrow the sweep."
+                f"not {power_dbm:.2f} dBm. "
+                "Narrow the sweep, or lower the power. With an attenuator, lower laser_max_dbm in the bench file."
             )
 
     def _choose_speed(self, step_nm: float, period_s: float) -> float:
@@ -217,7 +227,7 @@ class KeysightN777x(KeysightSource, SweptLaser):
         with self.wire.lock:
             self.wire.set(f"TRIG{self._slot}:OUTP DIS")
             self._known_idle = True
-            self._logged_points(f"SOUR{self._slot}:READ:POIN? LLOG", sweep)
+            self._require_logged(self.wire.ask(f"SOUR{self._slot}:READ:POIN? LLOG", replies.integer), sweep)
             return self.wire.exchange(
                 f"SOUR{self._slot}:READ:DATA? LLOG",
                 lambda: sweep.checked_log(self.wire.read_array("<f8", sweep.points).clip(0, 1) * 1e9),
@@ -241,7 +251,8 @@ class KeysightN777x(KeysightSource, SweptLaser):
 class Keysight8164B(KeysightN777x):
     """The laser is channel 1 whichever slot it is in."""
 
-    dialect = keysight.lightwave("a Keysight 816x mainframe", r"816[346][AB]")
+    dialect = keysight.MAINFRAME
+    shares_resource = True
     option_names = ("password", "slot")
 
     def __init__(self, link: Link) -> None:

@@ -61,6 +61,11 @@ class SantecTsl570(LaserDriver, SweptLaser):
         self.require_channels([channel])
         return self.wire.ask(":WAV?", _nm)
 
+    def _clear_laser_leftovers(self) -> None:
+        if not self._known_idle:
+            self.stop_sweep()
+        self.clear_leftovers(":COHC 0", ":AM:STAT 0")
+
     def _send_power(self, channel: int, power_dbm: float) -> None:
         # A power takes no suffix, so the unit must be accepted before the number is sent.
         self._set_at_rest(":POW:UNIT 0", ":POW:ATT:AUT 1")
@@ -87,12 +92,6 @@ class SantecTsl570(LaserDriver, SweptLaser):
         self.require_channels([channel])
         with self.wire.lock:
             return self.wire.ask(":POW:STAT?", replies.switch) and not self.wire.ask(":POW:SHUT?", replies.switch)
-
-    def wait_settled(self) -> None:
-        super().wait_settled()
-        if self._moving:
-            self.wait_complete(60.0, 0.02, "the laser")
-            self._moving = False
 
     def _require_interlock_closed(self) -> None:
         if self.wire.ask(":SYST:LOCK?", replies.switch):
@@ -177,7 +176,7 @@ class SantecTsl570(LaserDriver, SweptLaser):
         self._wait_stopped(SWEEP_OVERHEAD_S + sweep.duration_s)
         with self.wire.lock:
             self.stop_sweep()
-            logged = self._logged_points(":READ:POIN?", sweep)
+            logged = self._require_logged(self.wire.ask(":READ:POIN?", replies.integer), sweep)
             return self.wire.exchange(":READ:DAT?", lambda: self._read_log(sweep, logged))
 
     def _read_log(self, sweep: Sweep, logged: int) -> FloatArray:

@@ -20,6 +20,9 @@ class MeterDriver(Driver, PowerMeter):
         # Every reading is vouched for on its own, so earlier ones stand and trying again does help.
         return InstrumentError(str(super().changed(what)))
 
+    def _not_zeroed(self, reported: str) -> InstrumentError:
+        return InstrumentError(f"{self.name}: its zeroing failed with {reported}. Keep all light from its inputs.")
+
     def _accept(self, settings: Mapping[int, MeterSettings]) -> None:
         self.require_channels(settings)
         for channel, setting in settings.items():
@@ -35,3 +38,9 @@ class MeterDriver(Driver, PowerMeter):
         self.require_channels(channels)
         if not channels or any(channel not in self._wanted for channel in channels):
             raise InputError(f"{self.name}: channels {list(channels)} have no settings. Call configure first.")
+
+    def _require_loggable(self, channels: Sequence[int], points: int, lengths: Span) -> None:
+        self._require_configured(channels)
+        self.require(points, lengths, "a log", "points")
+        if any(self._wanted[channel].full_scale_w is None for channel in channels):
+            raise InputError(f"{self.name}: it cannot range by itself while it logs. Give each channel a full scale.")

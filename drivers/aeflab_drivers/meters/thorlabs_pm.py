@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from aeflab.arrays import FloatArray
+from aeflab.bench.clock import wait_until
 from aeflab.bench.roles import Identity, Link, MeterSettings, Span
 from aeflab.errors import InstrumentError
 from aeflab_drivers import replies
@@ -14,15 +15,25 @@ from aeflab_drivers.dialect import Dialect, scpi_identity
 from aeflab_drivers.meters.base import MeterDriver
 from aeflab_drivers.transport.wire import RefusedError
 
-_SENSOR = re.compile(r"(?:[^,]*,){5} *\+?([0-9]+)")
+_SENSOR = re.compile(r"(?:[^,]*,){3} *\+?(?P<type>[0-9]+),[^,]*, *\+?(?P<flags>[0-9]+)")
+# The PM400's reference writes 3.34e-5. An exponent of -0 is what is left of a reply that was cut short.
+_READING = re.compile(r"[+-]?[0-9](?:\.[0-9]+)?[eE](?!-0+$)(?P<exponent>[+-]?[0-9]{1,3})")
+_PHOTODIODE = 1
 _INFINITY = re.compile(r"[+-]?INF(?:INITY)?", re.IGNORECASE)
 _MEASURES_POWER, _TAKES_WAVELENGTH = 1, 32
 _RANGE_CHANGE_S = 0.01
+_ZEROING_TIMEOUT_S = 60.0
+_FILTER_OFF = "INP:FILT 0"
 _QUERY = "MEAS:POW?"
 
 
 class ThorlabsPm(MeterDriver):
-    dialect = Dialect("a Thorlabs PM400 or PM100 meter", scpi_identity("Thorlabs", r"PM(?:400|10\d[A-Z]*)"))
+    dialect = Dialect(
+        "a Thorlabs PM400 or PM100 meter",
+        scpi_identity("Thorlabs", r"PM(?:400|10\d[A-Z]*\d?)"),
+        connection_advice="On Windows, VISA finds a Thorlabs meter only after NI-VISA is installed and Thorlabs' "
+        "Driver Switcher has given the meter to it. Then set visa_library to '@ivi'.",
+    )
     option_names = ("sample_s",)
 
     def __init__(self, link: Link) -> None:
@@ -35,7 +46,8 @@ class ThorlabsPm(MeterDriver):
         self._applied: MeterSettings | None = None
 
     def learn(self, identity: Identity) -> None:
-        flags = int(self.wire.ask("SYST:SENS:IDN?", lambda text: replies.matching(_SENSOR, text)[1]))
+        sensor = self.wire.ask("SYST:SENS:IDN?", lambda text: replies.matching(_SENSOR, text))
+        flags, self._is_photodiode = int(sensor["flags"]), int(sensor["type"]) == _PHOTODIODE
         if not flags & _MEASURES_POWER:
             raise InstrumentError(f"{self.name}: it has no power sensor. Plug one in.")
         self._tunable = bool(flags & _TAKES_WAVELENGTH)
@@ -59,6 +71,9 @@ class ThorlabsPm(MeterDriver):
         if before == wanted:
             return wanted
         self._applied = None
+        if before is None:
+            # An offset and a loss that would change each reading, and a 3 Hz filter that would delay it.
+            self.clear_leftovers("SENS:POW:REF:STAT 0", "SENS:CORR:LOSS 0", *[_FILTER_OFF] * self._is_photodiode)
         commands = [] if before else ["SENS:POW:UNIT W"]
         if before is None or self._samples(before) != self._samples(wanted):
             commands.append(f"SENS:AVER {self._samples(wanted)}")
@@ -81,7 +96,12 @@ class ThorlabsPm(MeterDriver):
 
     def _read(self) -> float:
         text = self.wire.read_line()
-        power_w = math.inf if _INFINITY.fullmatch(text) else replies.scientific(text)
+        if _INFINITY.fullmatch(text):
+            return math.inf
+        # No photodiode reads 0.1 W, so this is a cut exponent of -10 or less.
+        if replies.matching(_READING, text)["exponent"] == "-1" and self._is_photodiode:
+            raise ValueError(text)
+        power_w = float(text)
         return math.inf if abs(power_w) > replies.NOT_A_READING else power_w
 
     def _busy_s(self, channels: Sequence[int]) -> float:
@@ -95,10 +115,32 @@ class ThorlabsPm(MeterDriver):
     def read_w(self, channels: Sequence[int]) -> FloatArray:
         with self.wire.lock:
             power_w = self.wire.exchange(_QUERY, self._read, busy_s=self._busy_s(channels))
-            self.check_held()
+            self._require_reading_settings()
         return np.full(len(channels), power_w)
 
+    def zero(self, channels: Sequence[int]) -> bool:
+        self.require_channels(channels)
+        self.wire.set("SENS:CORR:COLL:ZERO")
+        wait_until(
+            self.clock,
+            lambda: not self.wire.ask("SENS:CORR:COLL:ZERO:STAT?", replies.switch),
+            timeout_s=_ZEROING_TIMEOUT_S,
+            poll_s=0.2,
+            failure=f"{self.name}: its zeroing does not end. Check its front panel",
+        )
+        try:
+            self.wire.set()
+        except RefusedError as error:
+            raise self._not_zeroed(error.reported) from None
+        return True
+
     def check_held(self) -> None:
+        self._require_reading_settings()
+        has_filter = self._is_photodiode and _FILTER_OFF not in self._unknown_commands
+        if self._applied is not None and has_filter and self.wire.ask("INP:FILT?", replies.switch):
+            raise self.changed("its 3 Hz input filter is on again")
+
+    def _require_reading_settings(self) -> None:
         if (applied := self._applied) is None:
             return
         if self.wire.ask("SENS:POW:UNIT?", replies.word("W", "DBM")) != "W":

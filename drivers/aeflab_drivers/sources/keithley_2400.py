@@ -1,96 +1,89 @@
-"""The Keithley 2400 SourceMeter, as one channel of voltage."""
+"""The Keithley 2400 SourceMeter, as one channel of voltage.
 
-from collections.abc import Mapping, Sequence
+In sweep or list mode a reading plays the stored levels into the load, so every reading first selects the fixed mode.
+"""
 
-import numpy as np
-
-from aeflab.arrays import FloatArray
-from aeflab.bench.roles import Link, Span, VoltageSource
-from aeflab.errors import InstrumentError
+from aeflab.bench.roles import OutputLimits, Span
 from aeflab_drivers import replies
-from aeflab_drivers.base import Driver
 from aeflab_drivers.dialect import Dialect, scpi_identity
+from aeflab_drivers.sources.source_meter import SourceMeter
 
 _RANGES_V = (20.0, 200.0)
 _OVER_RANGE = 1.05
+_PROTECTION_STEPS_V = (20, 40, 60, 80, 100, 120, 160, 210)
+"""The levels that its over-voltage protection can take. The last is no protection."""
 _FUNCTION = replies.word("VOLT", "CURR", "MEM")
+_FIXED_VOLTAGE = ":SOUR:VOLT:MODE FIX"
+_ONE_PLAIN_READING = (
+    ":SOUR:CURR:MODE FIX",
+    ":ARM:COUN 1",
+    ":TRIG:COUN 1",
+    ":ARM:SOUR IMM",
+    ":TRIG:SOUR IMM",
+    ":TRIG:DEL 0",
+    ":SOUR:CLE:AUTO 0",
+    ":FORM:DATA ASC",
+    # Measuring resistance automatically, it would choose the source's level by itself.
+    ":SENS:RES:MODE MAN",
+)
+# With open sense leads, remote sensing drives the output past its level. A fixed current range limits the current too.
+_PLAIN_VOLTAGE = (":SYST:RSEN 0", ':SENS:FUNC "CURR"', ":SENS:CURR:RANG:AUTO 1")
 
 
-class Keithley2400(Driver, VoltageSource):
-    """An output that is off counts as 0 V. It is switched on, at 0 V, by the first level that is not."""
-
+class Keithley2400(SourceMeter):
     dialect = Dialect("a Keithley 2400", scpi_identity(r"Keithley[^,]*", r"(?:MODEL )?24[0-4][015][^,]*"))
-    option_names = ("compliance_a",)
     voltage_span_v = Span(-210.0, 210.0, 5e-4)
+    _range_v = _RANGES_V[0]
 
-    def __init__(self, link: Link) -> None:
-        super().__init__(link)
-        self._compliance_a = self.number_option("compliance_a", 0.025, Span(1e-9, 1.05))
+    def forget(self) -> None:
+        self._reads_plainly = False
 
-    def expect_nothing(self) -> None:
-        # Known only while this driver has the output on.
-        self._range_v: float | None = None
-
-    def _is_on(self) -> bool:
+    def _is_on(self, channel: int) -> bool:
         return self.wire.ask(":OUTP?", replies.switch)
 
-    def _sources_voltage(self) -> bool:
+    def _switch(self, channel: int, on: bool) -> None:
+        self.wire.set(f":OUTP {int(on)}")
+
+    def _sources_voltage(self, channel: int) -> bool:
         return self.wire.ask(":SOUR:FUNC?", _FUNCTION) == "VOLT"
 
-    def _measure(self) -> list[float]:
-        return self.wire.ask(":READ?", replies.numbers(5), after=[":FORM:ELEM VOLT,CURR,RES,TIME,STAT"], busy_s=1.0)
+    def _end_sweeps(self) -> None:
+        self.clear_leftovers(":ABOR")
+        self.wire.set(_FIXED_VOLTAGE)
+        self.clear_leftovers(*_ONE_PLAIN_READING)
+        self._reads_plainly = True
 
-    def _take_over(self, level_v: float) -> None:
-        if self._is_on() and not self._sources_voltage():
-            self.wire.set(":OUTP 0")
-        if self._is_on():
-            self.wire.set(f":SENS:CURR:PROT {self._compliance_a:g}")
-            self._range_v = self.wire.ask(":SOUR:VOLT:RANG?", replies.number)
-        elif level_v:
-            settings = (":SOUR:FUNC VOLT", ":SOUR:VOLT 0", f":SOUR:VOLT:RANG {_RANGES_V[0]:g}")
-            # The output comes on only once the level is known to have been accepted.
-            self.wire.set(*settings, f":SENS:CURR:PROT {self._compliance_a:g}")
-            self.wire.set(":OUTP 1")
-            self._range_v = _RANGES_V[0]
+    def _make_plain(self, channel: int) -> None:
+        self._end_sweeps()
+        self.clear_leftovers(*_PLAIN_VOLTAGE)
 
-    def set_voltages_v(self, voltages_v: Mapping[int, float]) -> None:
-        self.require_levels(voltages_v, self.voltage_span_v)
-        for level_v in voltages_v.values():
-            with self.wire.lock:
-                if self._range_v is None:
-                    self._take_over(level_v)
-                if self._range_v is not None:
-                    self._set_level(level_v, self._range_v)
+    def _select_zero_volts(self, channel: int) -> None:
+        self.wire.set(":SOUR:FUNC VOLT", ":SOUR:VOLT 0", f":SOUR:VOLT:RANG {_RANGES_V[0]:g}")
 
-    def _set_level(self, level_v: float, range_v: float) -> None:
-        if abs(level_v) > range_v:
+    def _send_limits(self, channel: int, voltage_v: float | None, current_a: float) -> OutputLimits:
+        self.wire.set(f":SENS:CURR:PROT {current_a:g}")
+        self._range_v = self.wire.ask(":SOUR:VOLT:RANG?", replies.number)
+        held_v = None
+        if voltage_v is not None:
+            command = f":SOUR:VOLT:PROT {next(step_v for step_v in _PROTECTION_STEPS_V if voltage_v <= step_v)}"
+            self.clear_leftovers(command)
+            if command not in self._unknown_commands:
+                held_v = self.wire.ask(":SOUR:VOLT:PROT?", replies.number)
+        return OutputLimits(held_v, self.wire.ask(":SENS:CURR:PROT?", replies.number))
+
+    def _send_level(self, channel: int, level_v: float) -> None:
+        if abs(level_v) > self._range_v:
             range_v = next(top_v for top_v in _RANGES_V if abs(level_v) <= top_v * _OVER_RANGE)
             self.wire.set(f":SOUR:VOLT:RANG {range_v:g}")
             self._range_v = range_v
         self.wire.set(f":SOUR:VOLT {level_v:.6f}")
-        if level_v:
-            self.check_held()
 
-    def check_held(self) -> None:
-        if self._range_v is not None and not self._is_on():
-            raise self.changed("its output has gone off")
+    def _level_v(self, channel: int) -> float:
+        return self.wire.ask(":SOUR:VOLT?", replies.scientific)
 
-    def voltages_v(self, channels: Sequence[int]) -> FloatArray:
-        self.require_channels(channels)
-        with self.wire.lock:
-            if not self._is_on():
-                self.expect_nothing()
-                return np.zeros(len(channels))
-            level_v = self.wire.ask(":SOUR:VOLT?", replies.scientific) if self._sources_voltage() else None
-            if level_v is None and abs(level_v := self._measure()[0]) > replies.NOT_A_READING:
-                raise InstrumentError(f"{self.name}: it is sourcing current. Switch its output off on its front panel.")
-        return np.full(len(channels), level_v)
-
-    def check(self) -> None:
-        with self.wire.lock:
-            super().check()
-            if self._range_v is not None and 0.99 * self._compliance_a <= abs(self._measure()[1]) < 10:
-                raise InstrumentError(
-                    f"{self.name}: it is at its current limit of {self._compliance_a:g} A. "
-                    "Check the load for a short, or raise compliance_a under its options."
-                )
+    def _measure(self, channel: int) -> tuple[float, float]:
+        if not self._reads_plainly:
+            self._end_sweeps()
+        before = [_FIXED_VOLTAGE, ":FORM:ELEM VOLT,CURR,RES,TIME,STAT"]
+        voltage_v, current_a, *_ = self.wire.ask(":READ?", replies.numbers(5), after=before, busy_s=1.0)
+        return voltage_v, current_a

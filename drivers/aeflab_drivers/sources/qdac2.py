@@ -4,6 +4,7 @@ A restart drops the outputs to 0 V and removes the slew limit, without a word. S
 change of level, and the width of the meters' trigger pulse, which no unit starts with, is read back as a witness.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.clock import wait_until
-from aeflab.bench.roles import Link, ListSource, Span
+from aeflab.bench.roles import Identity, Link, ListSource, OutputLimits, Span
 from aeflab.errors import InputError, InstrumentError, LimitError
 from aeflab_drivers import replies
 from aeflab_drivers.base import Driver
@@ -22,6 +23,11 @@ _SLEWS_V_PER_S = Span(0.01, 2e7)
 _DWELLS_S = Span(2e-6, 36000.0)
 _LOW_RANGE_V = Span(-2.0, 2.0)
 _DC_FILTER_SLEW_V_PER_S = 40.0
+_FILTER_CORNERS_HZ = {"DC": 10.0, "MED": 10e3, "HIGH": 230e3}
+_FILTER_TIME_CONSTANTS = 9
+"""After these, one pole leaves 0.012% of a step."""
+_CLOCK_TOLERANCE = 1e-5
+"""Assumed of a unit's own crystal."""
 _PULSE_S = 3e-6
 _SETTLED_V = 2e-4
 _GRACE_S = 2.0
@@ -31,6 +37,12 @@ _GO, _STEP, _STARTED = 1, 2, 3
 
 def _listed(channels: Iterable[int]) -> str:
     return f"(@{','.join(map(str, channels))})"
+
+
+@dataclass(frozen=True)
+class _OutputStage:
+    range: str
+    filter: str
 
 
 @dataclass
@@ -43,7 +55,7 @@ class _Play:
 
 class Qdac2(Driver, ListSource):
     dialect = Dialect("a QDAC-II", scpi_identity(r"QDevil|Quantum Machines|QM", r"QDAC-II[^,]*"), baud_rate=921600)
-    option_names = ("meter_trigger_output", "start_trigger_output", "start_trigger_input")
+    option_names = ("meter_trigger_output", "start_trigger_output", "start_trigger_input", "clock")
     channels = tuple(range(1, 25))
     voltage_span_v = Span(-10.0, 10.0, 20.0 / 2**20)
     readback_tolerance_v = 0.001
@@ -56,7 +68,10 @@ class Qdac2(Driver, ListSource):
         self._start_input = f"EXT{self.whole_option('start_trigger_input', 1, 1, 4)}"
         if self._meter_output == self._start_output:
             raise InputError(f"{self.name}: meter_trigger_output and start_trigger_output should differ.")
+        self._clock_role = self.word_option("clock", ("send", "receive"))
+        self.clock_tolerance = 0.0 if self._clock_role else _CLOCK_TOLERANCE
         self._slews_v_per_s: dict[int, float] = {}
+        self._filters: dict[int, str] = {}
 
     def expect_nothing(self) -> None:
         self._witness_planted = False
@@ -67,9 +82,22 @@ class Qdac2(Driver, ListSource):
         self._levels_v: dict[int, float] = {}
         self._accepted_slews: dict[int, float] = {}
         self._fixed: set[int] = set()
-        self._modes: dict[int, tuple[str, str]] = {}
+        self._stages: dict[int, _OutputStage] = {}
+        self._clock_is_shared = False
         self._lists: dict[int, bytes] = {}
         self._list_setup: list[str] = []
+
+    def learn(self, identity: Identity) -> None:
+        if self._clock_role == "send":
+            self.wire.set("SYST:CLOC:SEND ON")
+
+    def _share_clock(self) -> None:
+        """In the maker's order, since the bench arms the leader last."""
+        if self._clock_role == "receive" and not self._clock_is_shared:
+            self.wire.set("SYST:CLOC:SOUR EXT", "SYST:CLOC:SYNC")
+        elif self._clock_role == "send" and not self._clock_is_shared:
+            self.wire.set("SYST:CLOC:SYNC", "OUTP:SYNC:SIGN")
+        self._clock_is_shared = True
 
     def _send(self, commands: Sequence[Command]) -> None:
         if not self._witness_planted:
@@ -107,23 +135,58 @@ class Qdac2(Driver, ListSource):
         self.require(volts_per_s, Span(_SLEWS_V_PER_S.low, 1e300), "a slew limit", "V/s")
         self._slews_v_per_s.update(dict.fromkeys(channels, min(volts_per_s, _SLEWS_V_PER_S.high)))
 
+    def _output_stage(self, channel: int) -> _OutputStage:
+        if channel not in self._stages:
+            self._stages[channel] = _OutputStage(
+                self.wire.ask(f"SOUR{channel}:RANG?", replies.word("LOW", "HIGH")),
+                self.wire.ask(f"SOUR{channel}:FILT?", replies.word(*_FILTER_CORNERS_HZ)),
+            )
+            self._filters[channel] = self._stages[channel].filter
+        return self._stages[channel]
+
+    @property
+    def output_settling_s(self) -> float:
+        return self._filter_settling_s(list(self._filters))
+
+    def _filter_settling_s(self, channels: Iterable[int]) -> float:
+        corners_hz = [_FILTER_CORNERS_HZ[self._filters[n]] for n in channels if n in self._filters]
+        return _FILTER_TIME_CONSTANTS / (2 * math.pi * min(corners_hz, default=math.inf))
+
+    def protect(self, limits: Mapping[int, OutputLimits]) -> dict[int, OutputLimits]:
+        """Its only limit is its range. Channels at 0 V also lose a range or a filter that would stop the work."""
+        self.require_channels(limits)
+        with self.wire.lock:
+            self.clear_leftovers(*(f"SOUR{channel}:ALL:ABOR" for channel in limits))
+            for channel, limit in limits.items():
+                self._suit_output_stage(channel, limit.voltage_v or self.voltage_span_v.high)
+            ranges = {channel: self._output_stage(channel).range for channel in limits}
+        spans_v = {"LOW": _LOW_RANGE_V, "HIGH": self.voltage_span_v}
+        return {channel: OutputLimits(spans_v[name].high, None) for channel, name in ranges.items()}
+
+    def _suit_output_stage(self, channel: int, highest_v: float) -> None:
+        stage, commands = self._output_stage(channel), []
+        if stage.range == "LOW" and highest_v not in _LOW_RANGE_V:
+            commands.append(f"SOUR{channel}:RANG HIGH")
+        if stage.filter == "DC":
+            commands.append(f"SOUR{channel}:FILT MED")
+        if commands and self._are_at({channel: 0.0}):
+            # The reading is of the generator, which the output follows through the filter.
+            self.clock.sleep(self._filter_settling_s([channel]))
+            del self._stages[channel]
+            self.wire.set(*commands)
+
     def _require_reachable(self, channel: int, low_v: float, high_v: float, *, as_list: bool = False) -> None:
-        """Range and filter are the lab's to choose, since changing either away from 0 V makes the output jump."""
+        """Changing a range or a filter away from 0 V makes the output jump, so it is not done here."""
         if low_v == high_v == 0 and not as_list:
             return
-        if channel not in self._modes:
-            self._modes[channel] = (
-                self.wire.ask(f"SOUR{channel}:RANG?", replies.word("LOW", "HIGH")),
-                self.wire.ask(f"SOUR{channel}:FILT?", replies.word("DC", "MED", "HIGH")),
-            )
-        output_range, output_filter = self._modes[channel]
-        if output_range == "LOW" and not (low_v in _LOW_RANGE_V and high_v in _LOW_RANGE_V):
+        stage = self._output_stage(channel)
+        if stage.range == "LOW" and not (low_v in _LOW_RANGE_V and high_v in _LOW_RANGE_V):
             cause, cure = "is on its 2 V range", "RANG HIGH"
-        elif output_filter == "DC" and (as_list or self._slews_v_per_s.get(channel, np.inf) < _DC_FILTER_SLEW_V_PER_S):
+        elif stage.filter == "DC" and (as_list or self._slews_v_per_s.get(channel, np.inf) < _DC_FILTER_SLEW_V_PER_S):
             cause, cure = "has its DC filter on, which plays no lists and ramps no slower than 40 V/s", "FILT MED"
         else:
             return
-        del self._modes[channel]
+        del self._stages[channel]
         raise LimitError(f"{self.name}: channel {channel} {cause}. With it at 0 V, send SOUR{channel}:{cure}.")
 
     def set_voltages_v(self, voltages_v: Mapping[int, float]) -> None:
@@ -183,6 +246,7 @@ class Qdac2(Driver, ListSource):
             failure = f"{self.name}: channels {ramping} do not reach their levels. Check that nothing else drives them"
             poll_s = min(max(longest_s / 200, 0.002), 0.1)
             wait_until(self.clock, arrived, timeout_s=longest_s + _GRACE_S, poll_s=poll_s, failure=failure)
+            self.clock.sleep(self._filter_settling_s(ramping))
 
     def arm_lists(
         self, levels_v: Mapping[int, FloatArray], dwell_s: float, trigger_delay_s: float, *, leader: bool
@@ -207,6 +271,7 @@ class Qdac2(Driver, ListSource):
             if setup != self._list_setup:
                 # Arming with the start trigger refused could play an old list at once.
                 self._list_setup = []
+                self._share_clock()
                 self.wire.set(*first, *setup)
             else:
                 commands += first
@@ -233,6 +298,7 @@ class Qdac2(Driver, ListSource):
             commands += [f"SOUR{channels[0]}:DC:MARK:SST {_STEP}", f"SOUR{channels[0]}:DC:MARK:STAR {_STARTED}"]
             commands += [f"{self._meter_output}:SOUR INT{_STEP}", f"{self._meter_output}:DEL {delay_s:.9g}"]
             commands += [f"{self._start_output}:SOUR INT{_STARTED}", f"{self._start_output}:DEL 0"]
+            commands += [f"{output}:POL NORM" for output in (self._meter_output, self._start_output)]
         return commands
 
     def _armed(self) -> _Play:

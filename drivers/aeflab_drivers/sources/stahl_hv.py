@@ -15,11 +15,16 @@ from aeflab_drivers.dialect import Dialect
 
 _ACKNOWLEDGE = "\x06"
 _VOLTS = re.compile(r"([+-]?) *([0-9]+)[,.]([0-9]+) *V")
+_MILLIAMPS = re.compile(r"([+-]?) *([0-9]+)[,.]([0-9]+) *mA")
 _ECHO = re.compile(r"CH([0-9]{2}) ([01]\.[0-9]{5,7})")
 
 
 def _volts(text: str) -> float:
     return float(replies.matching(_VOLTS, text).expand(r"\1\2.\3"))
+
+
+def _amps(text: str) -> float:
+    return 1e-3 * float(replies.matching(_MILLIAMPS, text).expand(r"\1\2.\3"))
 
 
 def _accepted(channel: int, fraction: float, text: str) -> None:
@@ -76,6 +81,13 @@ class StahlHv(Driver, VoltageSource):
     def voltages_v(self, channels: Sequence[int]) -> FloatArray:
         self.require_channels(channels)
         return np.array([self.wire.ask(f"{self._id} {self._readback}{n:02d}", _volts) for n in channels])
+
+    def currents_a(self, channels: Sequence[int]) -> FloatArray | None:
+        self.require_channels(channels)
+        # The units that read a voltage with Q are not known to have this command.
+        if self._readback != "U":
+            return None
+        return np.array([self.wire.ask(f"{self._id} I{channel:02d}", _amps) for channel in channels])
 
     def _read_overloads(self) -> bool:
         # Read by length, since a flag byte can equal the terminator.

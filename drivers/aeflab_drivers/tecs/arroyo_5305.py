@@ -1,7 +1,6 @@
 """The Arroyo TECSource 5305 and its sister models."""
 
 import re
-from typing import ClassVar
 
 from aeflab.bench.roles import Span
 from aeflab.errors import InstrumentError
@@ -16,6 +15,15 @@ _IDENTITY = re.compile(
     r"(?:[ ,]+(?:SN:? *)?(?P<serial>[^ ,]+))?(?:[ ,]+(?P<firmware>[ -~]*))?$",
     re.IGNORECASE,
 )
+_ALARMS = {
+    2: "its sensor is past its limit. Check the sensor.",
+    3: "the stage is too hot. Check the heat sink and the TEC's polarity.",
+    4: "the stage is too cold. Check the TEC's polarity.",
+    5: "its sensor is shorted. Check the sensor and its cable.",
+    6: "its sensor is open. Check the sensor and its cable.",
+    7: "its TEC is open. Check the TEC's cable.",
+    12: "it reports a thermal runaway. Check the heat sink and the TEC's polarity.",
+}
 
 
 def _parse_error(text: str) -> tuple[int, str]:
@@ -27,22 +35,13 @@ class Arroyo5305(TecDriver):
     dialect = Dialect(
         "an Arroyo TECSource", _IDENTITY, baud_rate=38400, error_query="ERRSTR?", parse_error=_parse_error
     )
-    alarms: ClassVar[dict[int, str]] = {
-        2: "its sensor is past its limit. Check the sensor.",
-        3: "the stage is too hot. Check the heat sink and the TEC's polarity.",
-        4: "the stage is too cold. Check the TEC's polarity.",
-        5: "its sensor is shorted. Check the sensor and its cable.",
-        6: "its sensor is open. Check the sensor and its cable.",
-        7: "its TEC is open. Check the TEC's cable.",
-        12: "it reports a thermal runaway. Check the heat sink and the TEC's polarity.",
-    }
 
     def close(self) -> None:
         # Any remote command locks the front panel.
         self.wire.close(farewell="LOCAL")
 
-    def _condition(self) -> int:
-        return self.wire.ask("TEC:COND?", replies.integer)
+    def _require_no_alarm(self) -> None:
+        self._require_clear("TEC:COND?", _ALARMS)
 
     def _require_temperature_mode(self) -> None:
         if (mode := self.wire.ask("TEC:MODE?", replies.word("T", "R", "ITE"))) != "T":
@@ -63,13 +62,8 @@ class Arroyo5305(TecDriver):
     def temperature_c(self) -> float:
         return self._measured(self.wire.ask("TEC:T?", replies.number))
 
-    def set_output(self, on: bool) -> None:
-        with self.wire.lock:
-            if on:
-                self._require_temperature_mode()
-            self._on = None
-            self.wire.set(f"TEC:OUT {int(on)}")
-            self._confirm_output(on)
+    def _switch(self, on: bool) -> None:
+        self.wire.set(f"TEC:OUT {int(on)}")
 
     def output(self) -> bool:
         return self.wire.ask("TEC:OUT?", replies.switch)

@@ -1,25 +1,25 @@
 """The Thorlabs TED4015, and the TEC half of an ITC4000."""
 
 from contextlib import suppress
-from typing import ClassVar
 
 from aeflab.bench.roles import Identity, Span
+from aeflab.errors import InstrumentError
 from aeflab_drivers import replies
 from aeflab_drivers.dialect import Dialect, scpi_identity
 from aeflab_drivers.tecs.base import TecDriver
 from aeflab_drivers.transport.wire import RefusedError
 
 _SETPOINTS_C = Span(-55.0, 150.0)
+_ALARMS = {
+    8: "its temperature protection has tripped. Check the heat sink and the TEC's polarity.",
+    10: "its sensor has failed. Check the sensor and its cable.",
+    12: "its TEC is not connected. Check the TEC's cable.",
+    14: "it is overheating. Check its fans.",
+}
 
 
 class ThorlabsTed4015(TecDriver):
     dialect = Dialect("a Thorlabs TED4015 or ITC4000", scpi_identity("Thorlabs", r"(?:TED|ITC)4\d{3}[A-Z]*"))
-    alarms: ClassVar[dict[int, str]] = {
-        8: "its temperature protection has tripped. Check the heat sink and the TEC's polarity.",
-        10: "its sensor has failed. Check the sensor and its cable.",
-        12: "its TEC is not connected. Check the TEC's cable.",
-        14: "it is overheating. Check its fans.",
-    }
 
     def learn(self, identity: Identity) -> None:
         # On an ITC, the same commands without the 2 drive the laser diode.
@@ -31,8 +31,14 @@ class ThorlabsTed4015(TecDriver):
         with suppress(RefusedError):
             self.wire.set("UNIT:TEMP C")
 
-    def _condition(self) -> int:
-        return self.wire.ask("STAT:MEAS:COND?", replies.integer)
+    def _require_no_alarm(self) -> None:
+        self._require_clear("STAT:MEAS:COND?", _ALARMS)
+
+    def _require_temperature_mode(self) -> None:
+        if self.wire.ask(f"SOUR{self._tec}:FUNC?", replies.word("TEMP", "CURR")) != "TEMP":
+            raise InstrumentError(
+                f"{self.name}: it is in constant-current mode (CURR). Select temperature mode on its front panel."
+            )
 
     def set_setpoint_c(self, temperature_c: float) -> None:
         self.require(temperature_c, _SETPOINTS_C, "a set point", "C")
@@ -48,11 +54,8 @@ class ThorlabsTed4015(TecDriver):
     def temperature_c(self) -> float:
         return self._measured(self.wire.ask("MEAS:TEMP?", replies.number))
 
-    def set_output(self, on: bool) -> None:
-        with self.wire.lock:
-            self._on = None
-            self.wire.set(f"OUTP{self._tec}:STAT {int(on)}")
-            self._confirm_output(on)
+    def _switch(self, on: bool) -> None:
+        self.wire.set(f"OUTP{self._tec}:STAT {int(on)}")
 
     def output(self) -> bool:
         return self.wire.ask(f"OUTP{self._tec}:STAT?", replies.switch)

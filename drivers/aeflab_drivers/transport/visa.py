@@ -21,10 +21,15 @@ from aeflab.bench.backend import Backend, Connection, LineSettings
 from aeflab.bench.clock import WallClock
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import AeflabError, InputError, LinkError, LinkTimeoutError
+from aeflab_drivers.transport.resources import visa_name
 
 _CHUNK_BYTES = 1 << 16
 _MAX_CHUNK_BYTES = 1 << 20
 _MAX_LINE_BYTES = 16 << 20
+# A VISA timeout covers one whole read, so a long message is read in pieces. The first is short, so that silence is
+# found within the plain timeout. The others are allowed a tenth of the slowest rate that is expected of GPIB, because
+# pyvisa-py's VXI-11 read takes the elapsed time off its allowance again at every packet.
+_FIRST_PIECE_BYTES, _PIECE_BYTES, _PIECE_BYTES_PER_S = 1 << 12, 1 << 15, 10e3
 # Windows does not let Ctrl-C interrupt a wait on a socket, so no single wait is long.
 _SOCKET_SLICE_S = 0.2
 
@@ -51,6 +56,7 @@ class _Transport(ABC):
         self.resource = resource
         self._settings = settings
         self._timeout_s: float | None = None
+        _transports.add(self)
 
     def _set_timeout(self, timeout_s: float) -> None:
         # Each change reprograms a serial port.
@@ -74,6 +80,27 @@ class _Transport(ABC):
         """Whatever comes next, which may be nothing. ``wanted`` is how much is known to be due, or else 0."""
 
 
+_transports: weakref.WeakSet[_Transport] = weakref.WeakSet()
+
+
+def _let_go_in_child() -> None:
+    """A forked worker must not keep a serial port or a one-client socket busy after its parent has gone."""
+    with open(os.devnull, "rb") as nothing:  # noqa: PTH123 - it is a device
+        for transport in list(_transports):
+            with suppress(AttributeError, OSError, ValueError, pyvisa.Error):
+                # Closing it would say farewell on the parent's line, and would free its number for another file.
+                os.dup2(nothing.fileno(), _interface(transport.resource).fileno())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_let_go_in_child)
+
+
+def _interface(resource: Any) -> Any:
+    """The socket or the serial port under a pyvisa-py session. None with a vendor's library."""
+    return getattr(getattr(resource.visalib, "sessions", {}).get(resource.session), "interface", None)
+
+
 class _Messages(_Transport):
     """GPIB, USB, VXI-11 and HiSLIP, which signal the end of each message."""
 
@@ -89,9 +116,11 @@ class _Messages(_Transport):
 
     def receive(self, wanted: int, timeout_s: float) -> bytes:
         self._set_timeout(timeout_s)
-        message, more = bytearray(), True
+        first, more = self._read(_FIRST_PIECE_BYTES)
+        message = bytearray(first)
         while more and len(message) <= 4 * _MAX_LINE_BYTES:
-            data, more = self._read(_MAX_CHUNK_BYTES if message else _CHUNK_BYTES)
+            self._set_timeout(timeout_s + _PIECE_BYTES / _PIECE_BYTES_PER_S)
+            data, more = self._read(_PIECE_BYTES)
             message += data
         return bytes(message)
 
@@ -163,7 +192,7 @@ def _transport(resource: Any, settings: LineSettings) -> _Transport:
         return _Serial(resource, settings)
     if not isinstance(resource, pyvisa.resources.TCPIPSocket):
         return _Messages(resource, settings)
-    raw = getattr(getattr(resource.visalib, "sessions", {}).get(resource.session), "interface", None)
+    raw = _interface(resource)
     return _Socket(resource, settings, raw) if isinstance(raw, socket.socket) else _LibrarySocket(resource, settings)
 
 
@@ -264,7 +293,13 @@ class VisaBackend(Backend):
             ) from error
 
     def open(self, resource: str, settings: LineSettings) -> Connection:
-        connection = _VisaConnection(self._manager, resource, settings)
+        connection: Connection
+        if settings.library and "::" not in resource:
+            connection = settings.library(None)
+        else:
+            connection = _VisaConnection(self._manager, visa_name(resource), settings)
+            if settings.library:
+                connection = settings.library(connection)
         self._connections.add(connection)
         return connection
 

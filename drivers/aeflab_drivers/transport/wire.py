@@ -7,8 +7,6 @@ and those are known on sight.
 """
 
 import logging
-import re
-import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -21,6 +19,8 @@ from aeflab.bench.backend import Connection, LineSettings
 from aeflab.bench.roles import Identity, Link
 from aeflab.errors import AeflabError, InstrumentError, LinkError, LinkTimeoutError
 from aeflab_drivers.dialect import Dialect
+from aeflab_drivers.transport import resources
+from aeflab_drivers.transport.session import Session
 
 _T = TypeVar("_T")
 Command = str | bytes
@@ -29,46 +29,53 @@ _log = logging.getLogger("aeflab.drivers")
 _MAX_QUEUED_ERRORS = 64
 _MAX_BLOCK_BYTES = 64 << 20
 _SLOWEST_BYTES_PER_S = 100e3
+_SERIAL_BITS_PER_BYTE = 10
+_MAX_PROMPTED_BYTES = 1 << 16
 _DIAGNOSIS_TIMEOUT_S = 0.3
+_QUEUE_OVERFLOW = -350
 
 
 class RefusedError(InstrumentError):
     """The instrument understood the exchange, and answered with an error."""
 
     reported = ""
+    codes: tuple[int, ...] = ()
 
 
 class Wire:
     """``busy_s`` is the bench time that the instrument may need before it answers, on top of the link's timeout."""
 
-    def __init__(self, link: Link, dialect: Dialect) -> None:
-        self.lock = threading.RLock()
+    def __init__(self, link: Link, dialect: Dialect, session: Session | None = None) -> None:
+        self._session = session or Session()
+        self.lock = self._session.lock
+        self.dialect = dialect
         self._link = link
-        self._dialect = dialect
-        self._connection: Connection | None = None
         self._wanted = False
-        self._in_step = False
-        self._asked_identity = False
-        self._begun: tuple[str, Callable[[], object]] | None = None
         self._timeout_s = link.timeout_s
+        self._reply_end = dialect.terminator[-1:]
         self._baud_rates = [link.baud_rate or dialect.baud_rate]
-        if dialect.other_baud_rate and not link.baud_rate and re.match(r"(?i)ASRL|COM|/dev/", link.resource):
+        if dialect.other_baud_rate and not link.baud_rate and resources.is_serial(link.resource):
             self._baud_rates.append(dialect.other_baud_rate)
-        # On GPIB, USB and VXI-11 a write is one message, so commands cannot share it.
-        self._is_stream = not re.match(r"(?i)GPIB|USB|TCPIP(?!.*::SOCKET$)", link.resource.strip())
+        self._is_stream = resources.is_stream(link.resource)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether the driver of another module is using this connection too."""
+        return len(self._session.users) > 1
 
     def open(self) -> Identity:
         """Connect, or connect again, and empty the error queue."""
         with self.lock:
-            self._wanted, self._in_step = True, False
+            self._wanted, self._session.in_step = True, False
+            self._session.users.add(self._link.name)
             try:
                 identity = self._first_contact()
-                self._in_step = False
+                self._session.in_step = False
                 # A damaged serial number still looks like one, but not the same one twice.
                 if self._identify() != identity:
-                    raise self.nonsense(self._dialect.identity_query, "two different identities")
-                self._in_step = True
-                self._discard_errors()
+                    raise self.nonsense(self.dialect.identity_query, "two different identities")
+                self._session.in_step = True
+                self.discard_errors()
             except BaseException:
                 self._release()
                 raise
@@ -76,21 +83,33 @@ class Wire:
 
     def close(self, farewell: str | None = None) -> None:
         with self.lock:
-            if farewell and self._in_step:
+            if farewell and self._session.in_step:
                 with suppress(InstrumentError):
                     self._write([farewell])
             self._wanted = False
-            self._release()
+            self._session.users.discard(self._link.name)
+            if not self._session.users:
+                self._release()
 
     def set(self, *commands: Command) -> None:
         """Send commands, and raise ``RefusedError`` if the error queue then holds anything."""
         with self.lock:
-            if errors := self._errors(commands):
+            errors = self._errors(commands)
+            if self.dialect.reading_codes and [code for code, _ in errors] == [_QUEUE_OVERFLOW]:
+                # Remarks on readings had filled the queue, so it had no room to say whether these were refused.
+                errors = self._errors(commands)
+            if errors:
                 shown = f"after {_show(commands)}, it" if commands else "it"
-                reported, cure = "; ".join(errors[:3]), "Look the code up in its manual, and check its front panel."
+                reported, cure = _listed(errors), "Look the code up in its manual, and check its front panel."
                 error = RefusedError(f"{self._link.name}: {shown} reports {reported}. {cure}")
-                error.reported = reported
+                error.reported, error.codes = reported, tuple(code for code, _ in errors)
                 raise error
+
+    def send(self, *commands: Command) -> None:
+        """Send commands that get no reply, and ask nothing: for an instrument that is deaf while it obeys them."""
+        with self.lock:
+            self._send(commands)
+            self._session.in_step = True
 
     def ask(self, query: str, parse: Callable[[str], _T], *, after: Sequence[Command] = (), busy_s: float = 0.0) -> _T:
         """Send the commands in ``after`` and then a question, and return its answer as ``parse`` reads it."""
@@ -103,11 +122,11 @@ class Wire:
         """Send a question, or take up the one that ``begin`` sent. ``read`` raises ``ValueError`` for a bad reply."""
         with self.lock:
             try:
-                if self._begun is None or self._begun[0] != query or after:
+                if self._session.begun is None or self._session.begun[0] != query or after:
                     self._send([*after, query])
                 return self._receive(query, read, busy_s)
             except LinkTimeoutError as error:
-                cause = self._diagnose() if query != self._dialect.error_query else ""
+                cause = self._diagnose() if query != self.dialect.error_query else ""
                 raise LinkTimeoutError(f"{error} {cause}".strip()) from error
 
     def converse(self, what: str, talk: Callable[[], _T]) -> _T:
@@ -120,12 +139,12 @@ class Wire:
         """Send a question whose answer a later ``exchange`` collects. Any other question discards that answer."""
         with self.lock:
             self._send([query])
-            self._begun = (query, lambda: self._receive(query, read, busy_s))
+            self._session.begun = (query, lambda: self._receive(query, read, busy_s))
 
     def discard_begun(self) -> None:
         with self.lock:
-            if self._begun is not None:
-                self._begun[1]()
+            if self._session.begun is not None:
+                self._session.begun[1]()
 
     def write(self, *commands: Command) -> None:
         """For use inside the ``read`` of an exchange."""
@@ -135,38 +154,49 @@ class Wire:
         self._open_connection.write(data)
 
     def read_raw_line(self) -> bytes:
-        return self._open_connection.read_until(self._dialect.terminator, self._timeout_s)
+        return self._open_connection.read_until(self._reply_end, self._timeout_s)
 
     def read_line(self) -> str:
         """For use inside the ``read`` of an exchange."""
         for _ in range(_MAX_QUEUED_ERRORS):
             line = self._line(self._timeout_s)
-            if self._dialect.alarm and (alarm := self._dialect.alarm(line)):
+            if self.dialect.alarm and (alarm := self.dialect.alarm(line)):
                 raise alarm
-            is_late_identity = not self._asked_identity and self._dialect.identity.search(line)
+            is_late_identity = not self._session.asked_identity and self.dialect.identity.search(line)
             # Some firmware may end a block with a terminator after all.
-            if not is_late_identity and (line or self._dialect.terminated_blocks):
+            if not is_late_identity and (line or self.dialect.terminated_blocks):
                 return line
         raise ValueError("its identity, over and over")
 
     def read_byte(self) -> bytes:
         return self._open_connection.read_exactly(1, self._timeout_s)
 
+    def read_bytes(self, count: int) -> bytes:
+        """A payload of known length, with time for it to cross the slowest line of its kind."""
+        is_serial = resources.is_serial(self._link.resource)
+        bytes_per_s = self._baud_rates[0] / _SERIAL_BITS_PER_BYTE if is_serial else _SLOWEST_BYTES_PER_S
+        return self._open_connection.read_exactly(count, self._timeout_s + count / bytes_per_s)
+
     def read_block(self) -> bytes:
         """A definite-length block. Its payload can hold any byte, so only the header says where it ends."""
-        connection, terminator = self._open_connection, self._dialect.terminator
-        while (first := self.read_byte()) != b"#":
+        connection, terminator = self._open_connection, self._reply_end
+        first = self.read_byte()
+        if first in b"\r\n" and not self.dialect.terminated_blocks:
+            # It is the rest of the reply before this one, which ended in CR LF or was a block with a terminator.
+            first = self._past_line_ends()
+        while first != b"#":
             if first.isspace():
                 raise ValueError("an empty line")
             line = (first + connection.read_until(terminator, self._timeout_s)).decode("latin-1").strip()
-            if not self._dialect.identity.search(line):
+            if not self.dialect.identity.search(line):
                 raise ValueError(line)
+            first = self._past_line_ends()
         width = self.read_byte()
         digits = connection.read_exactly(int(width), self._timeout_s) if width in b"123456789" else b""
         if not digits.isdigit() or int(digits) > _MAX_BLOCK_BYTES:
             raise ValueError("a block with a damaged header")
-        payload = connection.read_exactly(int(digits), self._timeout_s + int(digits) / _SLOWEST_BYTES_PER_S)
-        if self._dialect.terminated_blocks and connection.read_until(terminator, self._timeout_s).strip(b"\r\n"):
+        payload = self.read_bytes(int(digits))
+        if self.dialect.terminated_blocks and connection.read_until(terminator, self._timeout_s).strip(b"\r\n"):
             raise ValueError("a block that is longer than its header says")
         return payload
 
@@ -177,8 +207,12 @@ class Wire:
         with np.errstate(invalid="ignore"):
             return np.frombuffer(payload, dtype).astype(np.float64)
 
+    def lose_step(self) -> None:
+        """Connect again before the next question, and drop whatever has come by then."""
+        self._session.in_step = False
+
     def nonsense(self, query: str, reply: str) -> LinkError:
-        self._in_step = False
+        self._session.in_step = False
         return LinkError(
             f"{self._link.name}: the reply to {_show([query])} makes no sense ({reply[:60]!a}). "
             "Check its cable, and that nothing else uses it."
@@ -186,16 +220,16 @@ class Wire:
 
     @property
     def _open_connection(self) -> Connection:
-        if self._connection is None:
+        if self._session.connection is None:
             raise LinkError("it is not connected")
-        return self._connection
+        return self._session.connection
 
     def _take_turn(self) -> None:
         self.discard_begun()
-        if not self._in_step:
+        if not self._session.in_step:
             self._resynchronise(self._link.timeout_s)
-            self._discard_errors()
-        self._in_step = False
+            self.discard_errors()
+        self._session.in_step = False
 
     def _send(self, commands: Sequence[Command]) -> None:
         self._take_turn()
@@ -205,14 +239,14 @@ class Wire:
             raise self._explained(error, commands[-1]) from error
 
     def _write(self, commands: Sequence[Command]) -> None:
-        end = self._dialect.terminator
-        self._asked_identity = commands[-1] == self._dialect.identity_query
+        end = self.dialect.terminator
+        self._session.asked_identity = commands[-1] == self.dialect.identity_query
         lines = [(command.encode("ascii") if isinstance(command, str) else command) + end for command in commands]
         for message in [b"".join(lines)] if self._is_stream else lines:
             self._open_connection.write(message)
 
     def _receive(self, query: str, read: Callable[[], _T], busy_s: float) -> _T:
-        self._begun = None
+        self._session.begun = None
         self._timeout_s = self._link.timeout_s + busy_s / self._link.clock.speed
         try:
             answer = read()
@@ -222,15 +256,47 @@ class Wire:
             raise
         except ValueError as error:
             raise self.nonsense(query, str(error)) from None
-        self._in_step = True
+        self._session.in_step = True
         return answer
 
+    def _past_line_ends(self) -> bytes:
+        """The next byte after at most one CR and one LF."""
+        for _ in range(2):
+            if (byte := self.read_byte()) not in b"\r\n":
+                return byte
+        return self.read_byte()
+
     def _line(self, timeout_s: float) -> str:
-        return self._open_connection.read_until(self._dialect.terminator, timeout_s).decode("latin-1").strip(" \r\n")
+        if self.dialect.prompted:
+            return self._line_before_prompt(timeout_s)
+        return self._open_connection.read_until(self._reply_end, timeout_s).decode("latin-1").strip(" \r\n")
+
+    def _line_before_prompt(self, timeout_s: float) -> str:
+        """The last line of a reply that ends in a prompt, or the line that reports an error. An echo comes earlier."""
+        reply = b""
+        while not (b"\n" + reply.lstrip(b" ")).endswith((b"\n>", b"\r>")):
+            if len(reply) > _MAX_PROMPTED_BYTES:
+                raise LinkError("it sends a reply with no end")
+            reply += self._open_connection.read_until(b">", timeout_s)
+        lines = [line.decode("latin-1").strip() for line in reply[:-1].splitlines() if line.strip()] or [""]
+        alarm = self.dialect.alarm
+        return next((line for line in lines if alarm and alarm(line)), lines[-1])
+
+    def _line_with_any_end(self, timeout_s: float) -> str:
+        """A line that ends in CR or in LF. Later ones are taken to end as this one does."""
+        line = bytearray()
+        while (byte := self._open_connection.read_exactly(1, timeout_s)) not in b"\r\n":
+            if len(line) > _MAX_PROMPTED_BYTES:
+                raise LinkError("it sends a line with no end")
+            line += byte
+        self._reply_end = byte
+        return line.decode("latin-1").strip()
 
     def _explained(self, error: InstrumentError, query: Command) -> InstrumentError:
         name, cause = self._link.name, str(error).rstrip(".")
         advice = f"Check its power, its cable and its address ({self._link.resource}), and that nothing else uses it."
+        if self._session.connection is None and self.dialect.connection_advice:
+            advice += f" {self.dialect.connection_advice}"
         if isinstance(error, LinkTimeoutError):
             return LinkTimeoutError(f"{name}: no whole reply to {_show([query])} came in time. {advice}")
         if isinstance(error, LinkError):
@@ -252,25 +318,26 @@ class Wire:
     def _resynchronise(self, timeout_s: float) -> Identity:
         if not self._wanted:
             raise LinkError(f"{self._link.name}: it is not connected. Connect it first.")
-        self._begun, self._timeout_s = None, timeout_s
+        self._session.begun, self._timeout_s = None, timeout_s
         try:
-            if self._connection is None:
+            if self._session.connection is None:
                 settings = LineSettings(self._baud_rates[0], self._link.timeout_s)
-                self._connection = self._link.backend.open(self._link.resource, settings)
+                self._session.connection = self._link.backend.open(self._link.resource, settings)
             else:
-                self._connection.reopen()
+                self._session.connection.reopen()
         except LinkError as error:
             raise LinkError(str(self._explained(LinkError(str(error)), ""))) from error
         identity = self._identify()
-        self._in_step = True
+        self._session.in_step = True
         return identity
 
     def _identify(self) -> Identity:
-        dialect, last = self._dialect, ""
+        dialect, last = self.dialect, ""
         deadline = time.monotonic() + self._timeout_s
+        read_line = self._line_with_any_end if dialect.any_reply_end and self._is_stream else self._line
         try:
-            self._write([dialect.identity_query])
-            while not (match := dialect.identity.search(line := self._line(self._timeout_s))):
+            self._write([*dialect.preamble, dialect.identity_query])
+            while not (match := dialect.identity.search(line := read_line(self._timeout_s))):
                 last = line or last
                 if time.monotonic() > deadline:
                     raise LinkTimeoutError("it never stops talking")
@@ -281,35 +348,40 @@ class Wire:
                     f"{dialect.family}. Check the resource, the driver and any baud rate in the bench file."
                 ) from error
             raise self._explained(error, dialect.identity_query) from error
-        fields = {"vendor": dialect.vendor} | {key: text.strip() for key, text in match.groupdict("").items()}
-        return Identity(**fields)
+        fields = {key: text.strip() for key, text in match.groupdict("").items()}
+        return Identity(**{"vendor": dialect.vendor, "serial": ""} | fields)
 
-    def _errors(self, commands: Sequence[Command] = ()) -> list[str]:
-        errors: list[str] = []
-        query = self._dialect.error_query
-        while query is not None and len(errors) < _MAX_QUEUED_ERRORS:
-            code, text = self.ask(query, self._dialect.parse_error, after=() if errors else commands)
-            if code == 0:
-                break
-            errors.append(f"error {code} ({text[:200]!a})" if text else f"error {code}")
-        return errors
+    def _errors(self, commands: Sequence[Command] = ()) -> list[tuple[int, str]]:
+        """Send the commands, and then empty the error queue. Each entry is a code and its text."""
+        dialect = self.dialect
+        errors: list[tuple[int, str]] = []
+        for query in filter(None, (dialect.error_query, dialect.second_error_query)):
+            for _ in range(_MAX_QUEUED_ERRORS):
+                code, text = self.ask(query, dialect.parse_error, after=commands)
+                commands = ()
+                if code == 0:
+                    break
+                errors.append((code, text))
+        if remarks := [error for error in errors if error[0] in dialect.reading_codes]:
+            _log.info("%s: of an earlier reading, it remarks: %s", self._link.name, _listed(remarks))
+        return [error for error in errors if error not in remarks]
 
-    def _discard_errors(self) -> None:
+    def discard_errors(self) -> None:
         if errors := self._errors():
-            _log.info("%s: cleared from its queue: %s", self._link.name, "; ".join(errors[:3]))
+            _log.info("%s: cleared from its queue: %s", self._link.name, _listed(errors))
 
     def _diagnose(self) -> str:
         """A question that the instrument refuses gets no reply at all: only the error queue says why."""
-        if self._dialect.error_query is not None:
+        if self.dialect.error_query is not None:
             with suppress(InstrumentError):
                 self._resynchronise(min(self._link.timeout_s, _DIAGNOSIS_TIMEOUT_S))
                 if errors := self._errors():
-                    return f"It then reported {'; '.join(errors[:3])}."
+                    return f"It then reported {_listed(errors)}."
         return ""
 
     def _release(self) -> None:
-        connection, self._connection = self._connection, None
-        self._in_step, self._begun = False, None
+        connection, self._session.connection = self._session.connection, None
+        self._session.in_step, self._session.begun = False, None
         if connection is not None:
             with suppress(InstrumentError, OSError):
                 connection.close()
@@ -319,6 +391,10 @@ def block(values: FloatArray, dtype: str) -> bytes:
     payload = values.astype(dtype).tobytes()
     length = str(len(payload))
     return f"#{len(length)}{length}".encode("ascii") + payload
+
+
+def _listed(errors: Sequence[tuple[int, str]]) -> str:
+    return "; ".join(f"error {code} ({text[:200]!a})" if text else f"error {code}" for code, text in errors[:3])
 
 
 def _show(commands: Sequence[Command]) -> str:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab_sim.chip.randomness import Wander
 from aeflab_sim.devices.timeline import Timeline
+from aeflab_sim.randomness import Wander
 from aeflab_sim.settings.virtual import VirtualSettings
 
 POWER_ON_SETPOINT_C = 25.0

@@ -8,17 +8,22 @@ from typing import ClassVar
 
 import numpy as np
 
-from aeflab_sim.chip.randomness import stream
 from aeflab_sim.devices.attenuator import Attenuator
 from aeflab_sim.devices.laser import LaserPort
 from aeflab_sim.devices.meter import Meter
 from aeflab_sim.devices.outputs import Outputs
 from aeflab_sim.devices.stage import Stage
 from aeflab_sim.devices.timeline import Cable, Timeline
+from aeflab_sim.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings
 
 Response = Generator[float, None, bytes]
 """Yields each time that it must wait for, and returns the reply with its terminator, or nothing."""
+
+STORED_CURRENT_A = 1.5
+"""What drives the stage when a TEC is in constant-current mode."""
+
+_GENTLE_V_PER_S = 100.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,11 @@ class Site:
 
     def rng(self) -> np.random.Generator:
         return stream(self.settings.seed, f"instrument {self.name}")
+
+
+def leave_at(outputs: Outputs, index: int, volts: float) -> None:
+    """An output that somebody left live. It got there gently, so it adds no step to the bench's extremes."""
+    outputs.move(index, volts, rate=_GENTLE_V_PER_S)
 
 
 class Emulator(ABC):

@@ -24,6 +24,12 @@ class KeysightN776x(KeysightEmulator):
         for attenuator in self.attenuators:
             attenuator.reset()
 
+    def leave_used(self) -> None:
+        """Each channel holds its output at 10 uW by itself, moves slowly, and shows an offset."""
+        for attenuator in self.attenuators:
+            attenuator.levelling, attenuator.target_w = True, 1e-5
+            attenuator.offset_db, attenuator.speed_db_per_s, attenuator.wavelength_nm = 3.5, 0.5, 1310.0
+
     def busy_until_s(self) -> float:
         return max(each.settled_s for each in self.attenuators) if self.settings.attenuator_opc_waits else 0.0
 
@@ -44,7 +50,7 @@ class KeysightN776x(KeysightEmulator):
             **setting(f"{_OUTPUT}:ATIMe", Number(2e-3, 10.0, scientific, values.SECONDS), own, "averaging_s"),
             "FETCh|READ#:[CHANnel@]:[SCALar]:POWer:[DC]?": self._monitor,
         }
-        for pattern in (f"{_OUTPUT}:POWer", f"{_OUTPUT}:POWer:CONTRol"):
+        for pattern in (f"{_OUTPUT}:POWer", f"{_OUTPUT}:POWer:CONTRol", f"{_OUTPUT}:[STATe]", f"{_INPUT}:ATTenuation"):
             table[pattern] = self._then_level(table[pattern])
         table["INPut:ATTenuation:ALL"] = self.on_all(table[f"{_INPUT}:ATTenuation"])
         table["INPut:WAVelength:ALL"] = self.on_all(table[f"{_INPUT}:WAVelength"])

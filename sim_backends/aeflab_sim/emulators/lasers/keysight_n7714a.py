@@ -67,6 +67,12 @@ class KeysightN7714A(KeysightEmulator):
             port.reset()
         self._grids = [_Grid() for _ in self.channels]
 
+    def leave_used(self) -> None:
+        """Each port is on its frequency grid, and shows watts."""
+        for port, grid in zip(self.lasers, self._grids, strict=True):
+            grid.free, port.in_watts = False, True
+            port.tune(LIGHT_NM_THZ / grid.frequency_thz, lit_for_s=0.0)
+
     def busy_until_s(self) -> float:
         return max(port.tuned_s for port in self.lasers)
 

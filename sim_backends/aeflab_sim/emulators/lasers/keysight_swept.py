@@ -13,7 +13,7 @@ from aeflab_sim.devices.sweeper import Phase, Sweeper, SweepSettings
 from aeflab_sim.devices.timeline import Train
 from aeflab_sim.emulators.base import Site
 from aeflab_sim.emulators.protocol import values
-from aeflab_sim.emulators.protocol.keysight import POWER_UNIT, KeysightEmulator
+from aeflab_sim.emulators.protocol.keysight import EMPTY_SLOT, POWER_UNIT, KeysightEmulator
 from aeflab_sim.emulators.protocol.scpi import Request, Table, query, setting
 from aeflab_sim.emulators.protocol.values import SWITCH, Choice, Number, Power, block, metres, scientific, signed
 
@@ -24,6 +24,7 @@ _SWEEP_MARGIN_NM = 2.0
 _SMALLEST_STEP_NM = 1e-4
 _SHORTEST_SWEEP_S, _LONGEST_SWEEP_S = 1e-4, 1000.0
 _SWEEP_COMMAND = Choice({"0|STOP": "stop", "1|STARt": "start", "2|PAUSe": "pause", "3|CONTinue": "resume"})
+_MODULATION = Choice({"0|OFF": 0.0, "1|ON": 1.0})
 _READOUT = Choice.of("LLOGging", "PMAX")
 
 
@@ -44,7 +45,7 @@ class KeysightN777x(KeysightEmulator):
         )
         self._sweeper = Sweeper(site.timeline, settings, self._port, self._send, site.rng())
         self._sweeper.clears_logging = settings.keysight_llog_clears
-        self.lasers = (self._port,)
+        self.lasers, self._port.band_nm = (self._port,), self.band_nm
         self._locked = False
         self.slot, self.most_triggers = 0, 1 << 20
         self._wavelength = Number(*self.band_nm, metres, values.NM, default=1550.0)
@@ -59,6 +60,12 @@ class KeysightN777x(KeysightEmulator):
         self._sweeper.settings.speed_nm_per_s = 40.0
         self._port.reset()
         self.routing = "DEF"
+
+    def leave_used(self) -> None:
+        """It modulates its light and shows watts. Its sweeps run both ways without end, and wait for a trigger."""
+        self._port.modulation_depth, self._port.in_watts, self.routing = 1.0, True, "DIS"
+        plan = self._sweeper.settings
+        plan.mode, plan.cycles, plan.two_way, plan.trigger_in, plan.trigger_out = "STEP", 0, True, "SWS", "SWF"
 
     def busy_until_s(self) -> float:
         return self._port.tuned_s
@@ -77,6 +84,8 @@ class KeysightN777x(KeysightEmulator):
             **{f"{pattern}?": query(SWITCH, lambda request: port(request).on) for pattern in output},
             **setting(f"{_SOURCE}:POWer:UNIT", POWER_UNIT, port, "in_watts"),
             **setting(f"{_SOURCE}:POWer:[LEVel]:[IMMediate]:[AMPLitude]", self._power, port, "power_w"),
+            f"{_SOURCE}:POWer:[LEVel]:[IMMediate]:[AMPLitude]?": query(self._power, lambda r: port(r).output_w),
+            **setting(f"{_SOURCE}:AM:STATe", _MODULATION, port, "modulation_depth"),
             f"{_SOURCE}:WAVelength:[CW|FIXed]": self._tune,
             f"{_SOURCE}:WAVelength:[CW|FIXed]?": query(self._wavelength, lambda request: port(request).wavelength_nm),
             **self._sweep_settings(),
@@ -180,6 +189,8 @@ class KeysightN777x(KeysightEmulator):
             "370,Sweep too long": continuous and duration_s > _LONGEST_SWEEP_S,
             "371,Trigger rate too high": pulsed and too_fast,
             "373,Too many triggers": pulsed and plan.points > self.most_triggers,
+            "374,Lambda logging with modulation": plan.logging and self._port.modulation_depth,
+            "379,Modulation in a continuous sweep": continuous and self._port.modulation_depth,
             "376,Lambda logging outside continuous mode": plan.logging and not continuous,
             "375,Lambda logging without step triggers": plan.logging and not pulsed,
             "377,Step not a multiple of the smallest step": abs(steps - round(steps)) > 1e-4,
@@ -188,16 +199,15 @@ class KeysightN777x(KeysightEmulator):
 
     def _highest_power(self, request: Request) -> str:
         self._addressed(request)
-        for text in request.texts(2):
-            self._wavelength.parse(text)
-        return scientific(dbm_to_w(self.settings.laser_max_dbm))
+        # The curve has one peak, so its lowest point is at one end.
+        ends_nm = np.array([self._wavelength.parse(text) for text in request.texts(2)])
+        return scientific(float(self._port.highest_w(ends_nm).min()))
 
     def _readout(self, request: Request) -> NDArray[Any]:
         self._addressed(request)
         if _READOUT.parse(request.text) == "LLOG":
             return (1e-9 * self._sweeper.log_nm).astype("<f8")
-        most_w = dbm_to_w(self.settings.laser_max_dbm)
-        curve = [(1e-9 * nm, most_w) for nm in np.arange(self.band_nm[0], self.band_nm[1] + 1, 10.0)]
+        curve = [(1e-9 * nm, self._port.highest_w(nm)) for nm in np.arange(self.band_nm[0], self.band_nm[1] + 1, 10.0)]
         return np.array(curve, dtype=[("wavelength", "<f8"), ("power", "<f4")])
 
     def _send(self, train: Train) -> None:
@@ -214,16 +224,23 @@ class Keysight8164B(KeysightN777x):
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         self.slot, self.most_triggers = site.settings.mainframe_slot, site.settings.mainframe_max_triggers
+        self.firmware = f"V{site.settings.mainframe_firmware}.25"
         self.reply_end = b"\r\n" if site.settings.mainframe_crlf else b"\n"
 
     def commands(self) -> Table:
         return {
             **super().commands(),
-            "*OPT?": lambda _: ",".join("81600B" if slot == self.slot else "  " for slot in range(5)),
+            "*OPT?": lambda _: ",".join(self.modules.get(slot, "  ") for slot in range(5)),
             "SLOT#:IDN?": self._module_identity,
-            "SLOT#:EMPTy?": lambda request: SWITCH.show(request.number != self.slot),
+            "SLOT#:EMPTy?": lambda request: SWITCH.show(request.number not in self.modules),
         }
 
+    @property
+    def modules(self) -> dict[int, str]:
+        """The part number in each slot that is filled."""
+        return {self.slot: "81600B"}
+
     def _module_identity(self, request: Request) -> str:
-        self._addressed(request)
-        return f"{self.vendor},81600B,{self.site.serial},V5.25"
+        if request.number not in self.modules:
+            raise Refusal(EMPTY_SLOT)
+        return f"{self.vendor},{self.modules[request.number]},{self.site.serial},V5.25"

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import ClassVar, TypeVar
 
-from aeflab_sim.devices.refusal import NO_SUCH_CHANNEL, Refusal
+from aeflab_sim.devices.refusal import NO_SUCH_CHANNEL, TEXTS, Refusal
 from aeflab_sim.emulators.base import Site
 from aeflab_sim.emulators.protocol.scpi import Handler, Later, Reply, Request, ScpiEmulator, Table, action, setting
 from aeflab_sim.emulators.protocol.values import Choice, signed
 
 _Device = TypeVar("_Device")
+
+DOUBTFUL_READING, NOT_IN_THIS_MODULE, EMPTY_SLOT = -231, -301, -303
 
 POWER_UNIT = Choice({"0|DBM": False, "1|Watt": True}, signed)
 _ROUTING = Choice({"DISabled|0": "DIS", "DEFault|1": "DEF", "PASSthrough|2": "PASS", "LOOPback|3": "LOOP"})
@@ -19,6 +21,13 @@ class KeysightEmulator(ScpiEmulator):
     model: ClassVar[str]
     vendor: ClassVar[str] = "Keysight Technologies"
     opc_blocks: ClassVar[bool] = True
+    error_texts: ClassVar[dict[int, str]] = {
+        **TEXTS,
+        DOUBTFUL_READING: "Data questionable",
+        NOT_IN_THIS_MODULE: "Module doesn't support this command",
+        EMPTY_SLOT: "Module slot empty or slot / channel invalid",
+    }
+    firmware = "V2.022"
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
@@ -26,7 +35,7 @@ class KeysightEmulator(ScpiEmulator):
 
     @property
     def identity(self) -> str:
-        return f"{self.vendor},{self.model},{self.site.serial},V2.022"
+        return f"{self.vendor},{self.model},{self.site.serial},{self.firmware}"
 
     def commands(self) -> Table:
         return {

@@ -86,6 +86,15 @@ def fixed(reply: str) -> Handler:
     return lambda _: reply
 
 
+def accepted(kind: Kind) -> Handler:
+    """A setting that is checked, and changes nothing that the simulator has."""
+
+    def handler(request: Request) -> None:
+        kind.parse(request.text)
+
+    return handler
+
+
 def action(do: Callable[[], object]) -> Handler:
     """A command without arguments."""
 
@@ -100,6 +109,7 @@ class ScpiEmulator(Emulator):
     reply_end = b"\n"
     block_end: bytes | None = None
     """What follows a block, if not ``reply_end``."""
+    error_texts: ClassVar[dict[int, str]] = refusal.TEXTS
     relative_headers: ClassVar[bool] = True
     """Whether a header after a semicolon goes on from the one before, as the standard has it."""
 
@@ -143,7 +153,7 @@ class ScpiEmulator(Emulator):
         return "1"
 
     def error_text(self, code: int) -> str:
-        return f'{code:+d},"{refusal.TEXTS[code]}"'
+        return f'{code:+d},"{self.error_texts[code]}"'
 
     def power_cycle(self) -> bytes:
         self.reset()

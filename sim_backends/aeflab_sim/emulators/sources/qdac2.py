@@ -1,5 +1,6 @@
 """The QDAC-II: 24 outputs of +-10 V, with lists and triggers."""
 
+import math
 import re
 from collections.abc import Callable
 from functools import lru_cache
@@ -21,6 +22,7 @@ from aeflab_sim.emulators.protocol.scpi import (
     ScpiEmulator,
     Setter,
     Table,
+    accepted,
     action,
     fixed,
     query,
@@ -30,6 +32,7 @@ from aeflab_sim.emulators.protocol.values import SWITCH, Choice, Number, bare
 
 _INTERNAL_TRIGGERS = 14
 _POWER_LINE_S = 0.02
+_FILTER_CORNERS_HZ = {"DC": 10.0, "MED": 10e3}
 _DC = "SOURce#:[DC]"
 _LEVEL = f"{_DC}:VOLTage:[LEVel]:[IMMediate]:[AMPLitude]"
 
@@ -49,7 +52,8 @@ _SLEW = Number(0.01, generators.FASTEST_V_PER_S, _plain, words={"INFinity": gene
 _DWELL, _DELAY = Number(2e-6, 36_000.0, _plain), Number(0.0, 3600.0, _plain)
 _COUNT = Number(generators.ENDLESS, 2**24 - 1, bare, whole=True, words={"INFinity": generators.ENDLESS})
 _MARKER, _INTERNAL = Number(0, _INTERNAL_TRIGGERS, bare, whole=True), Number(1, _INTERNAL_TRIGGERS, bare, whole=True)
-_RANGE = Choice.of("LOW", "HIGH")
+_RANGE, _FILTER = Choice.of("LOW", "HIGH"), Choice.of("DC", "MEDium", "HIGH")
+_CLOCK = Choice.of("INTernal", "EXTernal")
 _START_LINE, _OUTPUT_LINE = _lines("IMMediate", "BUS", "HOLD"), _lines("BUS", "HOLD")
 _MARKERS = {"STAR": "STARt", "END": "END", "PST": "PSTart", "PEND": "PEND", "SST": "SSTart", "SEND": "SEND"}
 
@@ -98,6 +102,9 @@ class Qdac2(ScpiEmulator):
         self.outputs = Outputs(site.timeline, CHANNELS, 2 * RANGES_V["HIGH"])
         self.bank = GeneratorBank(site.timeline, self.outputs)
         self.bank.cables[1] = site.meter_cable.send
+        # The bench's time is the first unit's. The others run fast and slow in turn.
+        self._own_clock_error = 0.0 if site.number == 1 else (-1) ** site.number * 1e-6 * site.settings.qdac_clock_ppm
+        self._select_clock("INT")
 
     @property
     def identity(self) -> str:
@@ -105,6 +112,29 @@ class Qdac2(ScpiEmulator):
 
     def reset(self) -> None:
         self.bank.reset()
+        self._select_clock("INT")
+        for index in range(CHANNELS):
+            self.outputs.set_filter(index, 0.0)
+
+    def leave_used(self) -> None:
+        """Its first channels have the slow filter and the 2 V range, and one plays a list without end."""
+        for index, generator in enumerate(self.bank.generators[:4]):
+            generator.range = "LOW"
+            self._select_filter(index, "DC" if index else "MED")
+        playing = self.bank.generators[0]
+        playing.slew_v_per_s, playing.mode = 10.0, "LIST"
+        playing.list.repeats, playing.list.dwell_s, playing.list.direction = generators.ENDLESS, 0.5, "DOWN"
+        playing.load(np.array([0.0, 0.5]), append=False)
+        playing.initiate()
+        self.bank.connectors[1].polarity, self.bank.connectors[1].width_s = "INV", 0.01
+
+    def _select_filter(self, index: int, name: str) -> None:
+        self.bank.generators[index].filter = name
+        # The widest is far faster than any meter, and leaving it out saves the simulator work.
+        self.outputs.set_filter(index, 0.0 if name == "HIGH" else 1 / (2 * math.pi * _FILTER_CORNERS_HZ[name]))
+
+    def _select_clock(self, source: str) -> None:
+        self.bank.clock_error = self._own_clock_error if source == "INT" else 0.0
 
     def power_cycle(self) -> bytes:
         self.outputs.lose_power()
@@ -129,6 +159,10 @@ class Qdac2(ScpiEmulator):
             **setting(f"{port}:WIDTh", Number(1e-6, 3600.0, _plain), connector, "width_s"),
             **setting(f"{port}:DELay", _DELAY, connector, "delay_s"),
             **setting(f"{port}:POLarity", Choice.of("NORMal", "INVerted"), connector, "polarity"),
+            "SYSTem:CLOCk:SOURce": lambda request: self._select_clock(_CLOCK.parse(request.text)),
+            "SYSTem:CLOCk:SEND": accepted(SWITCH),
+            "SYSTem:CLOCk:SYNChronize": action(lambda: None),
+            "OUTPut:SYNChronize:SIGNal": action(lambda: None),
             "READ#?": self._read_currents,
         }
 
@@ -147,7 +181,8 @@ class Qdac2(ScpiEmulator):
             **setting(f"{_DC}:VOLTage:SLEW", _SLEW, own, "slew_v_per_s"),
             **setting("SOURce#:[VOLTage]:RANGe", _RANGE, own, "range"),
             **ends,
-            **setting("SOURce#:[VOLTage]:FILTer:[LOWPass]", Choice.of("DC", "MEDium", "HIGH"), own, "filter"),
+            **setting("SOURce#:[VOLTage]:FILTer:[LOWPass]", _FILTER, own, "filter"),
+            "SOURce#:[VOLTage]:FILTer:[LOWPass]": lambda r: self._select_filter(self._index(r), _FILTER.parse(r.text)),
             **setting("SENSe#:[CURRent]:RANGe", _RANGE, own, "sense_range"),
             **setting("SENSe#:[CURRent]:NPLCycles", Number(1, 100, bare, whole=True), own, "sense_cycles"),
         }

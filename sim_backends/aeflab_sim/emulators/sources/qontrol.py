@@ -1,23 +1,19 @@
-"""Qontrol's Q8iv modules on a backplane. Every line is answered, with OK, a value or an error."""
+"""Qontrol's Q8iv modules on a backplane. Every line is answered, with OK, a value or an error.
+
+The replies are those that the maker recorded from firmware 2.4.1.
+"""
 
 import math
 import re
 from dataclasses import dataclass
 
 from aeflab_sim.devices.outputs import Outputs
-from aeflab_sim.emulators.base import Emulator, Response, Site
+from aeflab_sim.emulators.base import Emulator, Response, Site, leave_at
 
 _MODULE_CHANNELS, _MODULES = 8, 8
 _FULL_V, _FULL_MA = 12.0, 24.0
-_UNKNOWN, _OVER_VOLTAGE, _OVER_CURRENT, _BAD_COMMAND, _BAD_PARAMETER, _BAD_CHANNEL, _POWERED_UP = (
-    0,
-    1,
-    2,
-    10,
-    11,
-    12,
-    90,
-)
+_UNKNOWN, _OVER_VOLTAGE, _OVER_CURRENT, _POWERED_UP = 0, 1, 2, 90
+_BAD_COMMAND, _BAD_PARAMETER, _BAD_CHANNEL = 10, 11, 12
 _COMMAND = re.compile(r"([a-z]+?)\s*(all|[0-9]{1,4})?\s*([=?])\s*(.*)")
 
 
@@ -49,6 +45,11 @@ class QontrolQ8iv(Emulator):
         self._limits = [_Limits() for _ in self.channels]
         return f"{_Error(_POWERED_UP)}\n".encode("ascii")
 
+    def leave_used(self) -> None:
+        """Its first channel is live, with limits that suited another chip."""
+        self._limits[0] = _Limits(vmax=_FULL_V, imax=_FULL_MA - 1)
+        leave_at(self.outputs, 0, 0.9)
+
     def respond(self, message: bytes, *, faulty: bool) -> Response:
         yield from ()
         text = message.decode("latin-1").strip().lower()
@@ -72,7 +73,8 @@ class QontrolQ8iv(Emulator):
         if channels[-1] >= self.outputs.count:
             raise _Error(_BAD_CHANNEL, channels[-1])
         if operator == "?":
-            return [f"{self._value(name, channel):.4f}" for channel in channels]
+            unit = "V" if name.startswith("v") else "mA"
+            return [f"{self._value(name, channel):+.4f} {unit}" for channel in channels]
         if name == "vvec":
             self._set_vector(channels[0], value.split(","))
         else:
@@ -81,23 +83,25 @@ class QontrolQ8iv(Emulator):
         return ["OK"]
 
     def _about_the_chain(self, text: str) -> list[str]:
-        # The vendor's library wants a hexadecimal serial after a dash, and finds one at the end of this.
+        # The vendor's library wants a hexadecimal serial or stars after a dash, and finds them at the end of this.
+        serial = "****" if self.settings.qontrol_starred_serial else "0001"
+        chain = [f"Q8iv-{'****' if index else serial}: {index}" for index in range(self._modules)]
+        of_a_module = {"vfull": f"{_FULL_V:+.4f} V", "ifull": f"{_FULL_MA:+.4f} mA", "nchan": str(_MODULE_CHANNELS)}
         replies = {
-            "id?": [f"Q8iv-SIM{self.site.number}-0001"],
-            "nup=0": ["OK"],
-            "nup?": ["Q8iv-0001:0"],
-            "nupall?": [f"Q8iv-{index + 1:04X}:{index}" for index in range(self._modules)],
-            "vfull?": [f"{_FULL_V:.1f} V"],
-            "ifull?": [f"{_FULL_MA:.1f} mA"],
-            "nchan?": [str(_MODULE_CHANNELS)],
+            **dict.fromkeys(("id?", "id0?"), (f"Q8iv-SIM{self.site.number}-{serial}",)),
+            "nup=0": ["\x06OK"] * self._modules,
+            "nup?": chain[:1],
+            "nupall?": chain,
+            **{f"{name}?": [reply] for name, reply in of_a_module.items()},
+            **{f"{name}all?": [reply] * self._modules for name, reply in of_a_module.items()},
         }
         if text not in replies:
             raise _Error(_BAD_COMMAND)
-        return replies[text]
+        return list(replies[text])
 
     def _value(self, name: str, channel: int) -> float:
         if name == "v":
-            return self.outputs.present_v(channel)
+            return max(self.outputs.present_v(channel), self.settings.qontrol_floor_v)
         return 1e3 * self.outputs.current_a(channel) if name == "i" else float(getattr(self._limits[channel], name))
 
     @staticmethod

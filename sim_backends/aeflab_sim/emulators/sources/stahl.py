@@ -3,7 +3,7 @@
 import re
 
 from aeflab_sim.devices.outputs import Outputs
-from aeflab_sim.emulators.base import Emulator, Response, Site
+from aeflab_sim.emulators.base import Emulator, Response, Site, leave_at
 
 _CHANNELS = 16
 _OVERLOAD_A = 0.025
@@ -28,6 +28,10 @@ class StahlHv(Emulator):
     def power_cycle(self) -> bytes:
         self.outputs.lose_power()
         return b""
+
+    def leave_used(self) -> None:
+        """It has no settings but its levels."""
+        leave_at(self.outputs, 0, 0.9)
 
     def respond(self, message: bytes, *, faulty: bool) -> Response:
         yield from ()

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from aeflab_sim.devices import refusal
 from aeflab_sim.devices.refusal import Refusal
 from aeflab_sim.devices.stage import POWER_ON_SETPOINT_C, Stage
-from aeflab_sim.emulators.base import Site
-from aeflab_sim.emulators.protocol.scpi import Request, ScpiEmulator, Table, action, fixed, query, setting
+from aeflab_sim.emulators.base import STORED_CURRENT_A, Site
+from aeflab_sim.emulators.protocol.scpi import Request, ScpiEmulator, Table, action, query, setting
 from aeflab_sim.emulators.protocol.values import SWITCH, Number, bare
 
 _CURRENT_LIMIT, _TOO_HOT, _TOO_COLD, _OUT_OF_TOLERANCE, _OUTPUT_ON, _RUNAWAY = (
@@ -51,6 +51,7 @@ class Arroyo5305(ScpiEmulator):
         self.stage = Stage(site.timeline, site.settings)
         self.reply_end = b"\r\n" if site.settings.arroyo_crlf else b"\n"
         self._own = _Settings()
+        self._hold(STORED_CURRENT_A if site.settings.tec_current_mode else None)
 
     @property
     def identity(self) -> str:
@@ -58,6 +59,14 @@ class Arroyo5305(ScpiEmulator):
 
     def reset(self) -> None:
         self.stage.on, self.stage.setpoint_c, self._own = False, POWER_ON_SETPOINT_C, _Settings()
+
+    def leave_used(self) -> None:
+        """It is taking the stage to 28 C, and has an error in its queue."""
+        self.stage.setpoint_c, self.stage.on = 28.0, True
+        self.queue_error(refusal.UNDEFINED_HEADER)
+
+    def _hold(self, current_a: float | None) -> None:
+        self.stage.constant_current_a = current_a
 
     def commands(self) -> Table:
         stage = self.stage
@@ -68,8 +77,9 @@ class Arroyo5305(ScpiEmulator):
             "TEC:SET:T?": query(_CELSIUS, lambda _: stage.setpoint_c),
             "TEC:T?": lambda _: _decimals(stage.temperature_c),
             **setting("TEC:OUTput", SWITCH, lambda _: stage, "on"),
-            "TEC:MODE?": fixed("T"),
-            "TEC:MODE:T": action(lambda: None),
+            "TEC:MODE?": lambda _: "T" if stage.constant_current_a is None else "ITE",
+            "TEC:MODE:T": action(lambda: self._hold(None)),
+            "TEC:MODE:ITE": action(lambda: self._hold(STORED_CURRENT_A)),
             "TEC:ITE?": lambda _: _decimals(min(max(stage.current_a, -self._own.limit_a), self._own.limit_a)),
             "TEC:V?": lambda _: _decimals(stage.voltage_v),
             **setting("TEC:LIMit:ITE", Number(0.0, 5.0, _decimals), lambda _: self._own, "limit_a"),

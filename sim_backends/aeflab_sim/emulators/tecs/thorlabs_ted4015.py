@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 from aeflab_sim.devices.stage import POWER_ON_SETPOINT_C, Stage
-from aeflab_sim.emulators.base import Site
-from aeflab_sim.emulators.protocol.scpi import Request, ScpiEmulator, Table, action, fixed, setting
+from aeflab_sim.emulators.base import STORED_CURRENT_A, Site
+from aeflab_sim.emulators.protocol.scpi import Request, ScpiEmulator, Table, action, setting
 from aeflab_sim.emulators.protocol.values import SWITCH, Choice, Number, bare, number_and_suffix
 
 _PROTECTION, _OUTSIDE_WINDOW = 1 << 8, 1 << 9
+_MODE = Choice.of("TEMPerature", "CURRent")
 _WINDOW_K = 1.0
 _SCALES = {"C": (1.0, 0.0), "CEL": (1.0, 0.0), "K": (1.0, 273.15), "F": (1.8, 32.0), "FAR": (1.8, 32.0)}
 """A reading on each is this factor times Celsius, plus this offset."""
@@ -47,6 +48,7 @@ class ThorlabsTed4015(ScpiEmulator):
         super().__init__(site)
         self.stage = Stage(site.timeline, site.settings)
         self._own = _Settings()
+        self._select_mode("CURR" if site.settings.tec_current_mode else "TEMP")
 
     @property
     def identity(self) -> str:
@@ -54,6 +56,13 @@ class ThorlabsTed4015(ScpiEmulator):
 
     def reset(self) -> None:
         self.stage.on, self.stage.setpoint_c, self._own = False, POWER_ON_SETPOINT_C, _Settings()
+
+    def leave_used(self) -> None:
+        """It shows Fahrenheit, and is taking the stage to 28 C."""
+        self._own.unit, self.stage.setpoint_c, self.stage.on = "FAR", 28.0, True
+
+    def _select_mode(self, mode: str) -> None:
+        self.stage.constant_current_a = STORED_CURRENT_A if mode == "CURR" else None
 
     def commands(self) -> Table:
         stage, own = self.stage, self._own_settings
@@ -64,8 +73,8 @@ class ThorlabsTed4015(ScpiEmulator):
             **setting("SOURce@:TEMPerature:LIMit:LOW", self._any_temperature, own, "lowest_c"),
             **setting("SOURce@:TEMPerature:LIMit:HIGH", self._any_temperature, own, "highest_c"),
             **setting("SOURce@:CURRent:LIMit:[AMPLitude]", Number(0.0, 15.0, _float), own, "limit_a"),
-            "SOURce@:FUNCtion:[MODE]": lambda request: Choice({"TEMPerature": None}).parse(request.text),
-            "SOURce@:FUNCtion:[MODE]?": fixed("TEMP"),
+            "SOURce@:FUNCtion:[MODE]": lambda request: self._select_mode(_MODE.parse(request.text)),
+            "SOURce@:FUNCtion:[MODE]?": lambda _: "TEMP" if stage.constant_current_a is None else "CURR",
             **setting("OUTPut@:[STATe]", SWITCH, lambda _: stage, "on"),
             **setting("UNIT:TEMPerature", unit, own, "unit"),
             "CONFigure:[SCALar]:TEMPerature": action(lambda: None),

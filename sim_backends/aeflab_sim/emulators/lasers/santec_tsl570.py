@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,12 +15,12 @@ from aeflab_sim.devices.sweeper import Phase, Sweeper
 from aeflab_sim.emulators.base import Site
 from aeflab_sim.emulators.protocol import values
 from aeflab_sim.emulators.protocol.scpi import Handler, Request, ScpiEmulator, Table, action, query, setting
-from aeflab_sim.emulators.protocol.values import Choice, Number, bare, block, metres, scientific, signed
+from aeflab_sim.emulators.protocol.values import Choice, Kind, Number, bare, block, metres, scientific, signed
 
-_LOWEST_DBM, _HIGHEST_DBM = -15.0, 13.0
+_HIGHEST_DBM = 13.0
 _SPEEDS_NM_PER_S = (1, 2, 5, 10, 20, 50, 100, 200)
-_FASTEST_TRIGGER_HZ = 20e3
-_MOST_POINTS = 500_000
+_COHERENCE_CONTROL_PM = 3.0
+"""An assumption: the width to which coherence control spreads the light."""
 _STEP_NM = 1e-4
 _STATES = {Phase.IDLE: 0, Phase.RUNNING: 1, Phase.WAITING: 3, Phase.PREPARING: 4}
 _TRIGGERS = ("DIS", "SWF", "SWST", "STF")
@@ -48,7 +48,6 @@ class _Panel:
     external: int = 0
     standby: int = 0
     in_thz: int = 0
-    coherence_control: int = 0
     attenuation_db: float = 0.0
     auto_power: int = 1
     gpib_delimiter: int = 0
@@ -56,6 +55,9 @@ class _Panel:
 
 class SantecTsl570(ScpiEmulator):
     triggers_meters = True
+    lowest_dbm: ClassVar[float] = -15.0
+    fastest_trigger_hz: ClassVar[float] = 20e3
+    most_points: ClassVar[int] = 500_000
     band_nm = (1480.0, 1640.0)
     message_end = re.compile(rb"\r")
     reply_end, block_end = b"\r", b""
@@ -65,7 +67,7 @@ class SantecTsl570(ScpiEmulator):
         settings = site.settings
         self._port = LaserPort(site.timeline, settings, tune_s=settings.laser_tune_s, dark_tuning=False, power_w=1e-3)
         self._sweeper = Sweeper(site.timeline, settings, self._port, site.meter_cable.send, site.rng())
-        self.lasers = (self._port,)
+        self.lasers, self._port.band_nm = (self._port,), self.band_nm
         self.scpi = int(settings.santec_scpi)
         self._panel = _Panel()
 
@@ -81,6 +83,12 @@ class SantecTsl570(ScpiEmulator):
     def power_cycle(self) -> bytes:
         self.scpi = int(self.settings.santec_scpi)
         return super().power_cycle()
+
+    def leave_used(self) -> None:
+        """Its line is broadened and modulated, and it is in mW and SCPI units. Its sweeps step, both ways."""
+        self._port.linewidth_pm, self._port.modulation_depth, self._port.in_watts = _COHERENCE_CONTROL_PM, 1.0, True
+        self._panel.mode, self._panel.standby, self._panel.external, self._sweeper.settings.cycles = 2, 1, 1, 5
+        self.scpi = 1
 
     def busy_until_s(self) -> float:
         return self._port.tuned_s
@@ -107,7 +115,7 @@ class SantecTsl570(ScpiEmulator):
             f"{_SWEEP}:COUNt?": lambda _: self._integer(self._sweeper.cycles_done),
             f"{_SWEEP}:SOFTtrigger": action(self._sweeper.trigger),
             "TRIGger:INPut:SOFTtrigger": action(self._sweeper.trigger),
-            "READout:POINts?": lambda _: self._integer(min(self._sweeper.logged_points, _MOST_POINTS)),
+            "READout:POINts?": lambda _: self._integer(min(self._sweeper.logged_points, self.most_points)),
             "READout:DATa?": self._wavelength_log,
             "READout:DATa:POWer?": self._power_log,
         }
@@ -120,7 +128,7 @@ class SantecTsl570(ScpiEmulator):
             **setting("POWer:UNIT", switch, lambda _: port, "in_watts"),
             "POWer:[LEVel]": self._set_power,
             "POWer:[LEVel]?": query(self._power, lambda _: self._in_unit(port.power_w)),
-            "POWer:ACTual:[LEVel]?": query(self._power, lambda _: self._in_unit(port.power_w if port.on else 1e-7)),
+            "POWer:ACTual:[LEVel]?": query(self._power, lambda _: self._in_unit(port.output_w if port.on else 1e-7)),
             **setting("POWer:ATTenuation", self._decimal(0.0, 30.0, 2), panel, "attenuation_db"),
             **setting("POWer:ATTenuation:AUTo", switch, panel, "auto_power"),
             "WAVelength": lambda request: self._tune(self._wavelength(request).parse(request.text)),
@@ -130,7 +138,8 @@ class SantecTsl570(ScpiEmulator):
             **self._limits("WAVelength", self._wavelength, legacy_only=True),
             **self._limits("WAVelength:FREQuency", self._frequency, legacy_only=True),
             **setting("WAVelength:UNIT", switch, panel, "in_thz"),
-            **setting("COHCtrl", switch, panel, "coherence_control"),
+            **setting("COHCtrl", self._on_gives(_COHERENCE_CONTROL_PM), lambda _: port, "linewidth_pm"),
+            **setting("AM:STATe", self._on_gives(1.0), lambda _: port, "modulation_depth"),
         }
 
     def _sweep_settings(self) -> Table:
@@ -168,6 +177,9 @@ class SantecTsl570(ScpiEmulator):
     def _up_to(self, most: int) -> Number:
         return Number(0, most, self._integer, whole=True)
 
+    def _on_gives(self, value: float) -> Choice:
+        return Choice({"0": 0.0, "1": value}, lambda held: self._integer(held > 0))
+
     def _decimal(self, low: float, high: float, places: int) -> Number:
         return Number(low, high, lambda value: scientific(value) if self.scpi else f"{value:.{places}f}")
 
@@ -185,13 +197,13 @@ class SantecTsl570(ScpiEmulator):
             else self._decimal(low, high, 5)
         )
 
-    def _speed(self, _: Request) -> Choice:
+    def _speed(self, _: Request) -> Kind:
         return Choice(
             {str(speed): float(speed) for speed in _SPEEDS_NM_PER_S}, ("{:+.1f}" if self.scpi else "{:.1f}").format
         )
 
     def _power(self, _: Request) -> Number:
-        return self._decimal(self._in_unit(dbm_to_w(_LOWEST_DBM)), self._in_unit(dbm_to_w(_HIGHEST_DBM)), 2)
+        return self._decimal(self._in_unit(dbm_to_w(self.lowest_dbm)), self._in_unit(dbm_to_w(_HIGHEST_DBM)), 2)
 
     def _in_unit(self, power_w: float) -> float:
         return 1e3 * power_w if self._port.in_watts else round(w_to_dbm(power_w), 9)
@@ -226,18 +238,18 @@ class SantecTsl570(ScpiEmulator):
         plan.step_nm = round((panel.trigger_step_nm if continuous else panel.step_nm) / _STEP_NM) * _STEP_NM
         plan.trigger_in, plan.trigger_out = "SWS" if panel.standby else "IGN", _TRIGGERS[panel.trigger_out]
         plan.even_in_wavelength = bool(panel.spacing) == self.settings.santec_spacing_reversed
-        too_fast = plan.speed_nm_per_s / plan.step_nm > _FASTEST_TRIGGER_HZ * (1 + 1e-9)
+        too_fast = plan.speed_nm_per_s / plan.step_nm > self.fastest_trigger_hz * (1 + 1e-9)
         if plan.start_nm == plan.stop_nm or (continuous and plan.trigger_out == "STF" and too_fast):
             raise Refusal(refusal.EXECUTION)
         self._sweeper.start()
 
     def _wavelength_log(self, _: Request) -> bytes:
-        steps = np.rint(self._sweeper.log_nm[:_MOST_POINTS] / _STEP_NM)
+        steps = np.rint(self._sweeper.log_nm[: self.most_points] / _STEP_NM)
         return block((1e-9 * _STEP_NM * steps).astype("<f8") if self.scpi else steps.astype("<i4"))
 
     def _power_log(self, _: Request) -> bytes:
         points, dtype = (
-            min(self._sweeper.logged_points, _MOST_POINTS),
+            min(self._sweeper.logged_points, self.most_points),
             "<f8" if self.settings.santec_power_log_float64 else "<f4",
         )
         return block(np.full(points, w_to_dbm(self._port.power_w), dtype))

@@ -30,7 +30,7 @@ from aeflab_sim.backend import SimulatedBackend
 
 KINDS = (*instrument_faults.KINDS, *pc_faults.KINDS)
 # A survey costs a tenth of the others, and meets the same drivers and the same ways out.
-JOB_SHARES = {"survey": 0.7, "softmax": 0.15, "calibrate": 0.15}
+JOB_SHARES = {"survey": 0.86, "softmax": 0.07, "calibrate": 0.07}
 TYPICAL_SHARE, LEFTOVER_SHARE, RESUMED_SHARE = 0.3, 0.3, 0.2
 _HANG_S = 900.0  # of bench time, beyond a clean run
 

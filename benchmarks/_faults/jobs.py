@@ -74,6 +74,7 @@ class Survey(BenchProcedure):
         bench.light.tune(probe_nm)
         bench.light.set_power_dbm(bench.light.power_span_dbm.high - 3.0)
         bench.light.on()
+        bench.wait(3.0)  # a typical attenuator creeps for a second
         self._after(session, 1)
         if chip.has_heaters:
             bench.heaters.set([2.0, 3.0])
@@ -87,10 +88,11 @@ class Survey(BenchProcedure):
         self._after(session, 3)
         sweep = bench.sweep(probe_nm, probe_nm + 0.05, 0.01, port, averaging_s=1e-3)
         session.keep_sweep("sweep", sweep)
+        swept_w = np.interp(probe_nm + np.arange(1, 5) * 0.01, sweep.wavelength_nm, sweep.port_w(port[0]))
         self._after(session, 4)
         levels_v = [*bench.heaters.read_back_v(), *bench.electrodes.read_back_v()]
         bench.check()
-        session.record(powers_w=[read_w, *scan_w.ravel(), *sweep.power_w.ravel()], levels_v=levels_v)
+        session.record(powers_w=[read_w, *scan_w.ravel(), *swept_w], levels_v=levels_v)
 
     def shutdown(self) -> None:
         self.own_code(self.session, SURVEY_STEPS)

@@ -106,9 +106,7 @@ class Judge:
         found, wanted = folder.result, self.clean.result
         self.require(folder.status != "finished" or "powers_w" in found, "wrong result", "its readings are missing")
         if "powers_w" in found:
-            # A sweep against time need not have the same number of points twice.
-            powers_w = np.array(found["powers_w"], dtype=float)
-            off = np.abs(powers_w / np.resize(wanted["powers_w"], len(powers_w)) - 1).max()
+            off = np.abs(np.array(found["powers_w"], dtype=float) / wanted["powers_w"] - 1).max()
             self.require(off <= _POWER_SLACK[self.trial.setup.realism], "wrong result", f"a power is off by {off:.3f}")
             off_v = np.abs(np.subtract(found["levels_v"], wanted["levels_v"])).max()
             self.require(off_v <= _LEVEL_SLACK_V, "wrong result", f"a level is off by {off_v:.3f} V")

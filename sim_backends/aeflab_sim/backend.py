@@ -18,6 +18,29 @@ from aeflab_sim.settings.virtual import Fault, VirtualSettings
 
 
 class SimulatedBackend(Backend):
+    """A virtual chip and a rack of emulators in this process. ``open_bench`` makes one for any virtual bench.
+
+    Parameters
+    ----------
+    config : BenchConfig
+        With a ``virtual`` section.
+    clock : Clock, optional
+        By default a virtual one, on which waiting takes no time.
+
+    Raises
+    ------
+    InputError
+        If the bench is not virtual, or its ``virtual`` section does not fit its wiring.
+
+    Examples
+    --------
+    >>> from aeflab import load_bench
+    >>> backend = SimulatedBackend(load_bench("sim:high-q,rings=2"))
+    >>> backend.inject("fibre_loss", lasting=True)
+    >>> [event.kind for event in backend.strikes]
+    ['fibre_loss']
+    """
+
     exclusive = False
     takes_stand_ins = True
     section = ("virtual", VirtualSettings)

@@ -76,12 +76,11 @@ class LiveChip:
 
     def present_scene(self) -> Scene:
         """The light and the rings at this moment, with the shifts that the light causes."""
-        scene = self._scene(self._lit_beams() or self.beams[:1], np.array([self._timeline.now_s]))
-        blue_nm = self.present_blue_shifts().blue_nm.T
-        if not (self._lit_beams() and self._settings.photorefraction_pm_per_mw):
-            inputs_w = scene.inputs_w * bool(self._lit_beams())
-            return Scene(scene.wavelengths_nm, inputs_w, scene.resonances_nm - blue_nm)
-        return self.photorefraction.shifted(scene, blue_nm)
+        now, blue_nm = np.array([self._timeline.now_s]), self.present_blue_shifts().blue_nm.T
+        if beams := self._lit_beams():
+            return self.photorefraction.shifted(self._scene(beams, now), blue_nm)
+        dark = np.full((1, 1), self._settings.resonance_nm), np.zeros((1, 1, self.optics.buses))
+        return Scene(*dark, self.tuning.resonances_nm(now) - blue_nm)
 
     def catch_up(self) -> None:
         self._at_change = self._latest = self.present_blue_shifts()

@@ -115,7 +115,7 @@ class Optics:
         shares = splitter_shares(settings, columns) if chip.topology.splits_one_laser else [1.0]
         self.buses = len(shares)
         self._facets = Facets(settings, self.buses * (1 + stages))
-        arriving = 10 ** (-settings.extra_loss_db / 10) * settings.light
+        arriving = 10 ** (-settings.extra_loss_db / 10) if settings.light else 0.0
         self._launch = self._facets.entrance * arriving * np.array(shares)
         self._signal_share = 1 - settings.broadband_light - settings.wrong_polarisation
         self.stray = arriving * stray_shares(settings, len(chip.channels) + self.buses * stages)

@@ -110,7 +110,7 @@ def _rehearsed_w(rig: Rig, drive: Drive, channel: int, start: Start) -> FloatArr
     if not drive.slew_v_per_s > 0:
         raise InputError(f"slew_v_per_s should be above 0, not {drive.slew_v_per_s:g}.")
     ports = [ring.electrode for ring in chip.rings]
-    wavelengths_nm, inputs_w = _lines(rig, drive, channel, len(times_s))
+    wavelengths_nm, inputs_w = _beams(rig, drive, channel, len(times_s))
     volts = delivered_v(rig, ports, by_port(ports, levels_v), len(levels_v))
     if (fibre := rig.cabling.fibres().get(chip.channels[channel].output)) is None or not inputs_w.size:
         return np.zeros(len(starts_s))
@@ -118,10 +118,12 @@ def _rehearsed_w(rig: Rig, drive: Drive, channel: int, start: Start) -> FloatArr
     return rehearsal.mean_powers_w(starts_s, ends_s)[:, fibre]
 
 
-def _lines(rig: Rig, drive: Drive, channel: int, steps: int) -> tuple[FloatArray, FloatArray]:
+def _beams(rig: Rig, drive: Drive, channel: int, steps: int) -> tuple[FloatArray, FloatArray]:
     """The (steps, beams) wavelengths and (steps, beams, buses) powers. Channels that share a laser are one beam."""
     channels, buses = rig.config.chip.channels, np.ones(rig.chip.optics.buses)
-    input_w = drive.input_w if np.ndim(drive.input_w) else np.eye(len(channels))[channel] * np.asarray(drive.input_w)
+    input_w = np.asarray(drive.input_w)
+    if not input_w.ndim:
+        input_w = np.where(np.arange(len(channels)) == channel, input_w, 0.0)
     powers_w = shaped(input_w, "input_w", len(channels), "channel")
     probes_nm = shaped(drive.wavelengths_nm, "wavelengths_nm", len(channels), "channel")
     if {len(powers_w), len(probes_nm)} - {1, steps}:

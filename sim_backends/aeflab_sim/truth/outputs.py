@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from aeflab.bench.backend import Backend
 from aeflab.units import w_to_dbm
 from aeflab_sim.chip.leads import Leads
@@ -33,7 +31,23 @@ class Extremes:
 
 
 def unsafe_outputs(backend: Backend) -> list[str]:
-    """Every laser that emits, and every source channel that is not at rest at 0 V. Empty on a safe bench."""
+    """Every laser that emits, and every source channel that is not at rest at 0 V.
+
+    Parameters
+    ----------
+    backend : Backend
+        Of a virtual bench in this process.
+
+    Returns
+    -------
+    list of str
+        A sentence for each. Empty on a safe bench.
+
+    Raises
+    ------
+    InputError
+        If the bench is not such a one.
+    """
     found = []
     with rig_of(backend).present() as rig:
         # Two entries of a bench file may be one instrument, which goes by the first name.
@@ -54,6 +68,22 @@ def unsafe_outputs(backend: Backend) -> list[str]:
 
 
 def extremes(backend: Backend) -> Extremes:
+    """The most volts, slew, heater power, light and heat that the chip has met.
+
+    Parameters
+    ----------
+    backend : Backend
+        Of a virtual bench in this process.
+
+    Returns
+    -------
+    Extremes
+
+    Raises
+    ------
+    InputError
+        If the bench is not such a one.
+    """
     with rig_of(backend).present() as rig:
         heaters = _extremes_of(rig.chip.tuning.heat.leads)
         laser_w = max([laser.peak_w for emulator in rig.emulators.values() for laser in emulator.lasers], default=0.0)
@@ -67,6 +97,9 @@ def extremes(backend: Backend) -> Extremes:
 
 
 def _extremes_of(leads: Leads) -> tuple[float, float, float]:
-    seen = np.array([(s.peak_v, s.step_v, s.slew_v_per_s) for s in (x.outputs.seen(x.index) for x in leads.each if x)])
-    peak_v, step_v, slew = seen.reshape(-1, 3).max(axis=0, initial=0.0).tolist()
-    return peak_v, step_v, slew
+    seen = [lead.outputs.seen(lead.index) for lead in leads.each if lead is not None]
+    return (
+        max([each.peak_v for each in seen], default=0.0),
+        max([each.step_v for each in seen], default=0.0),
+        max([each.slew_v_per_s for each in seen], default=0.0),
+    )

@@ -51,7 +51,22 @@ class TrueEffects:
 
 
 def true_effects(backend: Backend) -> TrueEffects:
-    """How large the effects are on the chip of a virtual bench in this process."""
+    """How large the effects are on this chip.
+
+    Parameters
+    ----------
+    backend : Backend
+        Of a virtual bench in this process.
+
+    Returns
+    -------
+    TrueEffects
+
+    Raises
+    ------
+    InputError
+        If the bench is not such a one.
+    """
     with rig_of(backend).present() as rig:
         optics, electrodes, heat = rig.chip.optics, rig.chip.tuning.electrodes, rig.chip.tuning.heat
         scene, fibres = rig.chip.present_scene(), rig.cabling.fibres()
@@ -81,11 +96,51 @@ def true_effects(backend: Backend) -> TrueEffects:
 
 
 def true_rings(backend: Backend) -> tuple[TrueRing, ...]:
-    """The rings as made, in the bench file's order."""
+    """The rings as made.
+
+    Parameters
+    ----------
+    backend : Backend
+        Of a virtual bench in this process.
+
+    Returns
+    -------
+    tuple of TrueRing
+        In the bench file's order.
+
+    Raises
+    ------
+    InputError
+        If the bench is not such a one.
+
+    Examples
+    --------
+    >>> from aeflab import load_bench
+    >>> from aeflab_sim.backend import SimulatedBackend
+    >>> rings = true_rings(SimulatedBackend(load_bench("sim:realism=typical")))
+    >>> sum(ring.tuning_pm_per_v < 0 for ring in rings)  # electrodes wired the other way round
+    2
+    """
     return rig_of(backend).rings
 
 
 def true_resonances_nm(backend: Backend) -> FloatArray:
-    """Where each ring resonates now, on the order that it was drawn for."""
+    """Where each ring resonates at this moment, on the order that it was drawn for.
+
+    Parameters
+    ----------
+    backend : Backend
+        Of a virtual bench in this process.
+
+    Returns
+    -------
+    ndarray, (rings,)
+        In nm, with every shift: heat, electrode, drift and light.
+
+    Raises
+    ------
+    InputError
+        If the bench is not such a one.
+    """
     with rig_of(backend).present() as rig:
         return np.asarray(rig.chip.present_scene().resonances_nm[0])

@@ -23,14 +23,36 @@ def true_transfer(
 ) -> FloatArray:
     """The noise-free share of a channel's input that reaches its output at each level, with only that channel lit.
 
-    ``channel`` counts from 0. ``electrodes_v`` is (levels, rings) and ``heaters_v`` (rings,), as they would be sent to
-    the ports in the bench file. ``wavelengths_nm`` is (channels,) or (levels, channels). The heat has settled and
-    nothing has drifted, at ``temperature_c`` or else the bench file's; a stage with no TEC is at ambient. With ``live``
-    the heat, the stage and the drift are as they are now, and ``heaters_v`` and ``temperature_c`` are not used. With
-    ``laser_steps`` the wavelengths are those that the channel's laser would give, with its rounding and its errors.
-
     The levels take no time, so nothing relaxes between them and photorefraction stays as it is: absent, or with
     ``live`` as at this moment. :func:`true_powers_w` follows both.
+
+    Parameters
+    ----------
+    backend : Backend
+        Of a virtual bench in this process.
+    channel : int
+        Counted from 0.
+    wavelengths_nm : array_like, (channels,) or (levels, channels)
+    heaters_v : array_like, (rings,)
+        As sent to the ports in the bench file. Not used with ``live``.
+    electrodes_v : array_like, (levels, rings)
+        As sent to the ports in the bench file.
+    temperature_c : float, optional
+        By default the bench file's. A stage with no TEC is at ambient. Not used with ``live``.
+    live : bool
+        Take the heat, the stage and the drift as they are. Otherwise the heat has settled and nothing has drifted.
+    laser_steps : bool
+        Use the wavelengths that the channel's laser would give, with its rounding and its errors.
+
+    Returns
+    -------
+    ndarray, (levels,)
+        Output power over input power, stray and broadband light included.
+
+    Raises
+    ------
+    InputError
+        If the bench is not virtual, or an array does not fit its chip.
     """
     with rig_of(backend).present() as rig:
         chip, tuning, now_s = rig.config.chip, rig.chip.tuning, rig.timeline.now_s

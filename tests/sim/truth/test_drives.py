@@ -93,3 +93,9 @@ def test_on_an_ideal_chip_the_true_readings_are_the_true_transfer():
 def test_a_drive_that_does_not_fit_is_refused(change, words):
     with pytest.raises(InputError, match=words):
         truth.true_powers_w(RawBench("rings=3").backend, replace(DRIVE, **change))
+
+
+def test_a_chip_whose_laser_is_unplugged_has_true_values_too():
+    backend = RawBench("realism=typical,rings=3,disconnected=laser").backend
+    assert not truth.true_effects(backend).circulating_w.any()
+    assert not truth.true_powers_w(backend, DRIVE).any()

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from aeflab.model.design import design_cascade, evaluate_design
+from aeflab.model.rows import sample_rows
+from aeflab.model.softmax_design import design_for_softmax, design_row_error
 
 # (rings, L, swing, the best max relative error known from multi-start SLSQP)
 BEST_KNOWN = (
@@ -53,6 +55,20 @@ def timed(function, *arguments, **options):
     return function(*arguments, **options), time.process_time() - start
 
 
+def design_for_rows():
+    """Designed on half of the bundled rows and judged on the other half, beside the design for the exponential."""
+    seen, unseen = np.split(sample_rows(), 2)
+    print("for softmax, swing 5.3  L     p95 row error  flank (dB)  CPU s  for exp, L=8: p95  flank (dB)  time ratio")
+    for rings in (4, 5, 7):
+        found, rows_s = timed(design_for_softmax, rings, logits=seen, max_swing=5.3)
+        plain, exp_s = timed(design_cascade, rings, 8, "per-ring", max_swing=5.3)
+        ours, theirs = (design_row_error(design, logits=unseen)["p95"] for design in (found.design, plain))
+        print(
+            f"N={rings:<21} {found.design.range_l:<5g} {ours:<14.4%} {found.design.flank_loss_db:<11.1f} "
+            f"{rows_s:<6.2f} {theirs:<18.4%} {plain.flank_loss_db:<11.1f} {rows_s / exp_s:.1f}"
+        )
+
+
 def main():
     print(f"per-ring design       error    best known  CPU s (target 2)  SLSQP x{STARTS}: error  CPU s  time ratio")
     for rings, range_l, swing, best in BEST_KNOWN:
@@ -64,6 +80,7 @@ def main():
         )
     slowest_s = max(timed(design_cascade, rings, 8, "identical")[1] for rings in range(1, 33))
     print(f"identical, slowest of 1 to 32 rings: {1000 * slowest_s:.1f} ms (target 50)")
+    design_for_rows()
 
 
 if __name__ == "__main__":

@@ -23,15 +23,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     cells = [list(header), *([str(cell) for cell in row] for row in rows)]
     columns = [[row[index] for row in cells] for index in range(len(header))]
     room = _terminal_width()
-    if _span(_narrowest(column) for column in columns) <= room or len(columns) == 1:
+    widths = [_narrowest(column) for column in columns]
+    if _span(widths) <= room or len(columns) == 1:
         return _block(columns, room)
-    if _narrowest(columns[0]) > room // 2:
+    if widths[0] > room // 2:
         return _under_long_names(columns, room)
-    blocks = [[columns[0], columns[1]]]
-    for column in columns[2:]:
-        if _span(map(_narrowest, [*blocks[-1], column])) > room:
-            blocks.append([columns[0]])
-        blocks[-1].append(column)
+    # Of the splits into the fewest blocks, the narrowest is the most even.
+    fewest = len(_split(columns, widths, room))
+    blocks = next(split for width in range(1, room + 1) if len(split := _split(columns, widths, width)) <= fewest)
     return "\n\n".join(_block(block, room) for block in blocks)
 
 
@@ -59,6 +58,18 @@ def _narrowest(column: _Column) -> int:
     widths += [len(word) for cell in column for word in cell.split()]
     widths += [min(len(cell), _NARROWEST_PROSE) if _TWO_WORDS.search(cell) else len(cell) for cell in cells]
     return max(widths)
+
+
+def _split(columns: list[_Column], widths: list[int], room: int) -> list[list[_Column]]:
+    first = columns[0]
+    blocks, used = [[first, columns[1]]], _span(widths[:2])
+    for column, width in zip(columns[2:], widths[2:], strict=True):
+        if _span([used, width]) > room:
+            blocks.append([first])
+            used = widths[0]
+        blocks[-1].append(column)
+        used = _span([used, width])
+    return blocks
 
 
 def _block(columns: list[_Column], room: int) -> str:

@@ -25,6 +25,7 @@ _FARTHEST_FLANK = 40.0  # beyond this, stray light and the next resonance bend t
 _NUDGE = 1.0  # half-widths
 _OWN_HEATER = 0.4  # of the strongest effect of any heater. A neighbour has 0.2 at most, and rings differ by 1.5
 _VISIBLE = 0.02  # the least change of log detuning that shows a ring to be in sight
+_FOLLOWS = math.log(2)  # the change of log detuning by which a ring clearly follows a knob
 _LEAST_MOVE = 0.1  # half-widths; smaller ones are drift
 _QUADRATIC = 0.37  # of its work at half the volts: an electrode has done 0.5, and a heater 0.25
 _MOST_GAIN = 2.2  # a stage cannot make light. Ports differ by up to 2 dB, and an amplifier's gain steps by 3.16
@@ -38,6 +39,8 @@ class _Stage:
 
     ring: int
     split: Split
+    scan: Scan | None
+    """Of the heater that the bench file names."""
     knob: Knob | None = None
     """What brought it nearest to the probe."""
     on_resonance: bool = False
@@ -113,7 +116,7 @@ class CascadeCheck:
             split = scan.split
         elif wired.monitor is not None and wired.heater is not None:
             split = finder.split_with(finder.unclaimed[int(np.argmax(finder.hold()[finder.unclaimed]))])
-        stage = _Stage(ring, split)
+        stage = _Stage(ring, split, scan)
         self._stages.append(stage)
         if scan is not None and self._is_dark_beyond(scan):
             yield findings.dark_port(self._chip.channels[self._channel].output, "the output", f"ring {ring + 1}")
@@ -121,7 +124,7 @@ class CascadeCheck:
             self._stages.pop()
             finder.unclaimed.clear()
             return
-        self._find_ring(stage, scan)
+        self._find_ring(stage)
         yield from self._monitor_findings(stage)
         yield from self._flank_findings(stage)
         if stage.knob is not None and stage.on_resonance:
@@ -172,9 +175,9 @@ class CascadeCheck:
     def _move(self, port: Port, ends_v: tuple[float, float], split: Split) -> float:
         return rise(split.detuning(self._probe.swing_w(port, ends_v, self._finder.labels)))
 
-    def _find_ring(self, stage: _Stage, named: Scan | None) -> None:
+    def _find_ring(self, stage: _Stage) -> None:
         """With the channel that the bench file names, or else any other; and the first ring also with the laser."""
-        finder, wired = self._finder, self._chip.rings[stage.ring]
+        finder, wired, named = self._finder, self._chip.rings[stage.ring], stage.scan
         if named is not None and self._try(stage, named):
             return
         if wired.heater is not None and stage.split.monitor is not None:
@@ -196,7 +199,7 @@ class CascadeCheck:
 
     def _try(self, stage: _Stage, scan: Scan) -> bool:
         """Bring the ring onto the probe with this scan's knob, or else put the knob back."""
-        if scan.contrast > math.log(2) and self._finder.approach(scan):
+        if scan.contrast > _FOLLOWS and self._finder.approach(scan):
             stage.knob, stage.on_resonance = scan.knob, True
         else:
             self._finder.go_to(scan, 0)
@@ -238,6 +241,9 @@ class CascadeCheck:
             readings_w = finder.hold()
             is_near = split.monitor is not None and split.detuning(readings_w) < _FARTHEST_FLANK
             in_sight = is_near and split.onward_w(readings_w) > BRIGHT * finder.background_w(split)
+            if not all(other.on_resonance for other in self._stages[:-1]):
+                # The laser's broadband light passes every ring, and can look like a ring on its flank.
+                in_sight = in_sight and stage.scan is not None and stage.scan.contrast > _FOLLOWS
             yield from self._electrode_findings(stage, self._measure_heaters(stage) if in_sight else None)
             return
         finder.wait_until_quiet(split, knob)
@@ -280,6 +286,10 @@ class CascadeCheck:
         if abs(moves[best]) < _LEAST_MOVE:
             return None
         stage.rates = {port: abs(move) / heat for port, move in moves.items()}
+        if holder not in (None, named) and stage.scan is not None:
+            # An electrode on this channel does much for the first bit of power, and little after that.
+            slopes = np.abs(np.diff(stage.scan.detunings) / np.diff(stage.scan.values))
+            stage.rates[named] = min(stage.rates[named], float(np.percentile(slopes, 75)))
         return 1 if moves[best] > 0 else -1
 
     def _heat_move(self, port: Port, heat: float, split: Split) -> float:

@@ -114,6 +114,9 @@ def _over_defaults(data: dict[str, Any], defaults: dict[str, Any]) -> dict[str, 
         defaults = {**defaults, "chip": {key: value for key, value in defaults["chip"].items() if key not in unknown}}
     if "instruments" in data and isinstance(chip, dict) and "channels" in chip:
         defaults = {key: value for key, value in defaults.items() if key not in ("photodiodes", "voltage_attenuators")}
+        # The backend's own rings and sweep laser are of use only if the file has the instruments that they are on.
+        if not isinstance(data["instruments"], dict) or not {"dac", "heaters"} <= data["instruments"].keys():
+            defaults["chip"] = {k: v for k, v in defaults.get("chip", {}).items() if k not in ("rings", "sweep_laser")}
     merged = {**defaults, **data}
     for key in ("chip", "limits"):
         if key in defaults and isinstance(data.get(key), dict):

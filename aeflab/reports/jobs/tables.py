@@ -5,6 +5,7 @@ from typing import Any
 
 from aeflab.records.runs import Run
 from aeflab.reports.symbols import Verbatim
+from aeflab.units import format_power
 
 Table = tuple[list[str], list[list[str]]]
 
@@ -23,7 +24,7 @@ def judged_error(result: Mapping[str, Any]) -> tuple[str, float]:
         return "worst error while tracking", result["worst_max_rel_error"]
     if result.get("objective") == "softmax" and result.get("row_error"):
         return "p95 row error", result["row_error"]["p95"]
-    return "max relative error", result["max_rel_error"]
+    return "max relative error", result["max_rel_error"] + (result.get("low_power_error") or 0.0)
 
 
 def _spread(errors: Mapping[str, float]) -> str:
@@ -83,7 +84,22 @@ _UNITS = {
     "_v": "V",
     "_s": "s",
 }
-_NAMES = {"fsr": "FSR", "q_loaded": "Loaded Q", "d_max": "D_max"}
+_NAMES = {
+    "fsr": "FSR",
+    "q_loaded": "Loaded Q",
+    "d_max": "D_max",
+    "heater_response": "Heater, fast response",
+    "heater_slow": "Heater, slow time constant",
+    "heater_slow_fraction": "Heater, slow share",
+    "output_lag": "Lag of a reading",
+    "power_lag": "Lag of the input power",
+    "power_delay": "Delay of the input power",
+    "power_shift": "Shift with the input power",
+    "power_scatter": "Scatter of the input power",
+    "power": "Input power chosen",
+    "floor": "Noise in the dark",
+}
+_FRACTIONS = ("_fraction", "_share", "_scatter", "relative_noise", "crosstalk")
 
 
 def facts(run: Run, result: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -117,7 +133,12 @@ def _measured_rows(values: Mapping[str, Any], prefix: str = "") -> Iterator[list
             ending = next((ending for ending in _UNITS if key.endswith(ending)), "")
             name = prefix + key.removesuffix(ending)
             label = _NAMES.get(name, name.replace("_", " ").capitalize())
-            yield [label, f"{_value(value)} {_UNITS.get(ending, '')}".rstrip()]
+            if ending == "_w" and isinstance(value, float):
+                yield [label, format_power(value)]
+            elif key.endswith(_FRACTIONS) and isinstance(value, float):
+                yield [label, percent(value)]
+            else:
+                yield [label, f"{_value(value)} {_UNITS.get(ending, '')}".rstrip()]
 
 
 def _value(value: object) -> str:

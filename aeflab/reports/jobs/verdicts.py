@@ -94,7 +94,7 @@ def _advice(result: Mapping[str, Any]) -> list[str]:
     advice = []
     if budget := result.get("error_budget"):
         cause, error, remedy = budget[0]["cause"], percent(budget[0]["error"]), budget[0].get("advice") or ""
-        advice.append(f"The largest cause of error is {cause}, at {error}. {remedy}".rstrip())
+        advice.append(f"Largest cause of error: {cause} ({error}). {remedy}".rstrip())
     elif result.get("limited_by") in _LIMITS:
         advice.append(_LIMITS[result["limited_by"]])
     if mismatches := result.get("nominal_mismatches"):

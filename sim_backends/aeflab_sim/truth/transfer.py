@@ -33,6 +33,7 @@ def true_transfer(
     channel : int
         Counted from 0.
     wavelengths_nm : array_like, (channels,) or (levels, channels)
+        Each channel's probe. Only that of ``channel`` is used.
     heaters_v : array_like, (rings,)
         As sent to the ports in the bench file. Not used with ``live``.
     electrodes_v : array_like, (levels, rings)

@@ -65,7 +65,7 @@ class VirtualClock(Clock):
 
     def sleep(self, seconds: float) -> None:
         with self._lock:
-            self._now += max(seconds, 0.0)
+            self._now += max(float(seconds), 0.0)
 
 
 class StoppableClock(Clock):

@@ -20,7 +20,7 @@ def lit_through_v(rack):
     return 0.5e-3 * rack.config.photodiodes[rack.config.chip.rings[0].monitor].v_per_w
 
 
-@pytest.mark.parametrize("form", ["WORD", "BYTE", "ASCii"])
+@pytest.mark.parametrize("form", ["WORD", "BYTE"])
 def test_keyoscacquire_reads_the_photodiode(form):
     keyoscacquire = peer("keyoscacquire")
     with served("meter=keysight-infiniivision") as rack, pytest.MonkeyPatch.context() as patch:

@@ -135,13 +135,17 @@ class NiDaqmx(CardInputs, ListSource):
                 "terminal of each together, and name it in the option clock_terminal of both."
             )
         with self.wire.lock:
-            log = self.acquisition if leader and self.acquisition is not None and self.acquisition.is_log else None
+            armed = self.acquisition if self.acquisition is not None and self.acquisition.is_log else None
+            log = armed if leader else None
             if leader and log is None and not self._pulse_output:
                 raise InputError(
                     f"{self.name}: its list has no way to trigger the meters. Cable a PFI terminal to them and name it "
                     "in the option pulse_output, or set its triggers_meters to no."
                 )
             channels, path_v = self._path_v(levels_v)
+            if armed is not None and not leader and self.acquisition is None:
+                # The converter was needed to read back where the outputs are.
+                self.arm_log(armed.channels, armed.points, armed.averaging_s)
             slew = self._slew_v_per_s(list(levels_v))
             ticks, tick_s = self._ticks(dwell_s, slew, len(path_v) - 1)
             last_v = dict(zip(channels, path_v[-1].tolist(), strict=True))

@@ -12,12 +12,12 @@ import pytest
 if TYPE_CHECKING:
     from aeflab.bench.bench import Bench
     from aeflab.benchfile.schema import BenchConfig
-    from aeflab_sim.testing.fixtures import Faults, Truth, Warden
+    from aeflab_sim.testing.fixtures import BenchUnderTest, Faults, Truth
 
 _VIRTUAL_ONLY = {"aeflab_truth": "the chip's true values", "aeflab_faults": "fault injection"}
 _GIVEN: "pytest.StashKey[BenchConfig]" = pytest.StashKey()
-_WARDEN: "pytest.StashKey[Warden]" = pytest.StashKey()
-_LENT = pytest.StashKey[bool]()
+_UNDER_TEST: "pytest.StashKey[BenchUnderTest]" = pytest.StashKey()
+_USED_BY_A_FIXTURE = pytest.StashKey[bool]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -50,24 +50,24 @@ def pytest_report_header(config: pytest.Config) -> list[str]:
 
 def pytest_fixture_setup(fixturedef: "pytest.FixtureDef[Any]", request: pytest.FixtureRequest) -> None:
     if "aeflab_bench" in fixturedef.argnames and fixturedef.argname not in _VIRTUAL_ONLY:
-        request.node.stash[_LENT] = True
+        request.node.stash[_USED_BY_A_FIXTURE] = True
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
-    if (warden := item.stash.get(_WARDEN, None)) is None:
+    if (under_test := item.stash.get(_UNDER_TEST, None)) is None:
         return (yield)
     try:
         yield
     except BaseException as error:
-        warden.excused = True  # it has failed already, and is made safe all the same
-        if warden.was_signalled(error):
+        under_test.checked = True  # it has failed already, and is made safe all the same
+        if under_test.was_signalled(error):
             item.session.shouldstop = f"aeflab: {error}"
         raise
-    # Another fixture that has the bench may still put things back, so then the verdict waits for the teardown.
-    if not item.stash.get(_LENT, False):
-        warden.excused = True
-        _judge(item, warden)
+    # Another fixture that has the bench may still put things back, so then the check waits for the teardown.
+    if not item.stash.get(_USED_BY_A_FIXTURE, False):
+        under_test.checked = True
+        _require_safe(item, under_test)
     return None
 
 
@@ -75,17 +75,17 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
 def aeflab_bench(request: pytest.FixtureRequest) -> Iterator["Bench"]:
     """An open bench, chosen by ``@pytest.mark.aeflab("high-q", rings=5, seed=3)``. The test must leave it safe."""
     from aeflab.errors import UnsafeError
-    from aeflab_sim.testing.fixtures import Warden
+    from aeflab_sim.testing.fixtures import BenchUnderTest
 
-    warden = request.node.stash[_WARDEN] = Warden(_chosen(request))
+    under_test = request.node.stash[_UNDER_TEST] = BenchUnderTest(_chosen(request))
     try:
-        yield warden.bench
-        if not warden.excused:
-            _judge(request.node, warden)
+        yield under_test.bench
+        if not under_test.checked:
+            _require_safe(request.node, under_test)
     finally:
-        del request.node.stash[_WARDEN]
+        del request.node.stash[_UNDER_TEST]
         try:
-            warden.close()
+            under_test.close()
         except UnsafeError:
             request.session.shouldstop = "aeflab: the bench could not be made safe"
             raise
@@ -111,18 +111,18 @@ def aeflab_faults(aeflab_bench: "Bench") -> "Faults":
 
 def _chosen(request: pytest.FixtureRequest) -> "BenchConfig":
     from aeflab.errors import InputError
-    from aeflab_sim.testing.requirements import Wish
+    from aeflab_sim.testing.requirements import BenchRequirements
 
     marks = [(mark.args, mark.kwargs) for mark in reversed(list(request.node.iter_markers("aeflab")))]
     if hasattr(request, "param"):
         marks.append(((request.param,), {}))
     try:
-        wish = Wish.from_marks(marks)
+        required = BenchRequirements.from_marks(marks)
     except InputError as error:
         raise pytest.fail.Exception(f"@pytest.mark.aeflab: {error}", pytrace=False) from None
     if (given := request.config.stash.get(_GIVEN, None)) is None:
-        return wish.config
-    if unmet := wish.unmet_by(given):
+        return required.config
+    if unmet := required.unmet_by(given):
         pytest.skip(f"needs {', '.join(unmet)}, which the bench of --aeflab-bench does not offer")
     for name in _VIRTUAL_ONLY.keys() & set(request.fixturenames):
         _require_virtual(given, name)
@@ -134,7 +134,7 @@ def _require_virtual(config: "BenchConfig", fixture: str) -> None:
         pytest.skip(f"needs {_VIRTUAL_ONLY[fixture]}, which only a virtual bench in this process has")
 
 
-def _judge(item: pytest.Item, warden: "Warden") -> None:
-    if found := warden.unsafe_outputs():
+def _require_safe(item: pytest.Item, under_test: "BenchUnderTest") -> None:
+    if found := under_test.unsafe_outputs():
         advice = "End with aeflab_bench.make_safe(), or go through aeflab_procedures.run."
         pytest.fail("\n".join([f"{item.name} left the bench unsafe:", *(f"  {x}" for x in found), advice]), False)

@@ -10,7 +10,7 @@ import pytest
 from aeflab import load_bench
 from aeflab_sim import truth
 from aeflab_sim.server import serve
-from aeflab_sim.testing.requirements import Wish
+from aeflab_sim.testing.requirements import BenchRequirements
 
 SUITE = """
 import signal
@@ -184,7 +184,7 @@ def test_what_needs_a_virtual_chip_passes_on_one_and_skips_on_a_rack(virtual, se
 )
 def test_a_bench_file_stands_in_for_what_it_can_promise(asked, offered, unmet):
     rack = load_bench(f"sim:{offered}").model_copy(update={"backend": "visa", "backend_section": None})
-    assert Wish.from_marks([((asked,), {})]).unmet_by(rack) == unmet
+    assert BenchRequirements.from_marks([((asked,), {})]).unmet_by(rack) == unmet
 
 
 def test_a_missing_bench_file_stops_pytest_before_any_test(tmp_path):

@@ -10,8 +10,8 @@ import numpy as np
 from aeflab.arrays import FloatArray
 from aeflab.bench.backend import Backend
 from aeflab.bench.bench import Bench, open_bench
-from aeflab.bench.loading.checks import uses
 from aeflab.bench.rack import by_instrument
+from aeflab.bench.role_table import uses
 from aeflab.bench.roles import Laser
 from aeflab.bench.stopping.signals import CTRL_C
 from aeflab.benchfile.schema import BenchConfig
@@ -73,13 +73,13 @@ class Faults:
         return self._backend.exchanges(instrument)
 
 
-class Warden:
+class BenchUnderTest:
     """Opens a bench for one test, reads back what the test left, and makes it safe."""
 
     def __init__(self, config: BenchConfig) -> None:
         self.bench = open_bench(config)
-        self.excused = False
-        """Whether the test has had its verdict already."""
+        self.checked = False
+        """Whether the test has failed, or what it left has been checked already."""
         if self.bench.backend.exclusive:
             try:
                 self.bench.make_safe()  # so that no test is blamed for what was on before it

@@ -13,7 +13,7 @@ from aeflab_sim.settings.spec import parse_spec
 from aeflab_sim.settings.virtual import VirtualSettings
 
 _FILE_ONLY = ("per_ring", "faults")
-_Q_TOLERANCE = 0.2
+_Q_TOLERANCE = 0.2  # the presets differ by 60% in Q, and rings of one preset by 5%
 
 
 def _drivers(config: BenchConfig) -> set[str]:
@@ -21,7 +21,7 @@ def _drivers(config: BenchConfig) -> set[str]:
 
 
 # What a bench file says about each option. It cannot promise any other, such as a defect.
-_VISIBLE: dict[str, Callable[[BenchConfig], object]] = {
+_STATED_IN_A_FILE: dict[str, Callable[[BenchConfig], object]] = {
     "rings": lambda config: len(config.chip.column(0)),
     "channels": lambda config: len(config.chip.channels),
     "topology": lambda config: config.chip.topology,
@@ -31,7 +31,7 @@ _VISIBLE: dict[str, Callable[[BenchConfig], object]] = {
 
 
 @dataclass(frozen=True)
-class Wish:
+class BenchRequirements:
     config: BenchConfig
     options: Mapping[str, object]
     """Those that the test named."""
@@ -60,8 +60,8 @@ class Wish:
 
     def _met(self, key: str, given: BenchConfig) -> bool:
         settings, chip = self.config.backend_section, self.config.chip
-        if key in _VISIBLE:
-            return _VISIBLE[key](self.config) == _VISIBLE[key](given)
+        if key in _STATED_IN_A_FILE:
+            return _STATED_IN_A_FILE[key](self.config) == _STATED_IN_A_FILE[key](given)
         if key == "preset" and chip.trimmed is not None:
             return given.chip.trimmed is not None
         if key == "preset":

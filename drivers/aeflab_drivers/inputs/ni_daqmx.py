@@ -53,6 +53,7 @@ class NiDaqmx(CardInputs, ListSource):
     option_names = ("wiring", "trigger_input", "clock_terminal", "pulse_output", "output_device", "readback_input")
     max_list_points = 65_536
     readback_tolerance_v = 0.01
+    readback_advice = "A card's output gives only a few mA, so a heater needs an amplifier in between."
 
     def __init__(self, link: Link) -> None:
         self._slews_v_per_s: dict[int, float] = {}
@@ -91,10 +92,8 @@ class NiDaqmx(CardInputs, ListSource):
             return
         for channel, found_v in zip(held_v, self._read_back_v(list(held_v)), strict=True):
             if abs(found_v - held_v[channel]) > self.readback_tolerance_v:
-                raise self.changed(
-                    f"output {channel} was set to {held_v[channel]:.3f} V and reads {found_v:.3f} V "
-                    "(a load that draws more than a few mA does this too)"
-                )
+                change = self.changed(f"output {channel} was set to {held_v[channel]:.3f} V and reads {found_v:.3f} V")
+                raise type(change)(f"{change} {self.readback_advice}")
 
     def limit_slew(self, channels: Sequence[int], volts_per_s: float) -> None:
         self.require_channels(channels)

@@ -127,7 +127,8 @@ def _lit_lasers(bench: Bench) -> Iterator[str]:
 
 
 def _live_sources(bench: Bench) -> Iterator[str]:
-    for bank in (*bench.electrodes.banks, *bench.heaters.banks):
+    for bank in bench.banks:
         levels_v = bank.read_back_v()
         for index in np.flatnonzero(np.abs(levels_v) > bank.source.readback_tolerance_v):
-            yield f"the {bank.group.purpose} of ring {bank.rings[index] + 1} is at {levels_v[index]:.3f} V"
+            owner = "" if bank.group.purpose == "attenuator" else f" of ring {bank.rings[index] + 1}"
+            yield f"the {bank.group.purpose}{owner} is at {levels_v[index]:.3f} V"

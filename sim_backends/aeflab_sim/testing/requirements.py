@@ -25,7 +25,11 @@ _STATED_IN_A_FILE: dict[str, Callable[[BenchConfig], object]] = {
     "rings": lambda config: len(config.chip.column(0)),
     "channels": lambda config: len(config.chip.channels),
     "topology": lambda config: config.chip.topology,
-    "monitors": lambda config: config.chip.rings[0].monitor is not None,
+    "monitors": lambda config: config.chip.has_monitors,
+    "tap": lambda config: config.chip.tap is not None,
+    "interferometer": lambda config: config.chip.interferometer is not None,
+    "reference_line": lambda config: config.chip.reference_line is not None,
+    "sweep_pulses": lambda config: config.chip.sweep_pulses is not None,
     **dict.fromkeys(("rack", "laser", "attenuator", "meter", "electrodes", "heaters", "tec"), _drivers),
 }
 

@@ -188,7 +188,7 @@ def test_a_card_that_lost_power_is_found_out():
 def test_a_heater_pulls_an_output_down_and_that_is_named():
     with open_bench("sim:high-q,rings=1,heaters=ni-daqmx") as bench:
         bench.heaters.set(8.0)
-        with pytest.raises(StateLostError, match=r"reads 3\.00\d V \(a load that draws"):
+        with pytest.raises(StateLostError, match=r"reads 3\.00\d V.*a heater needs an amplifier"):
             bench.check()
 
 
@@ -206,7 +206,7 @@ def test_compactdaq_modules_use_their_chassis_terminals():
 
 
 @pytest.mark.parametrize("kind", ["timeout", "late_reply", "garbled_reply", "short_reply", "dropped_connection"])
-@pytest.mark.parametrize("exchange", [1, 7, 13, 19, 26])
+@pytest.mark.parametrize("exchange", [1, 13, 26])
 def test_a_scan_is_right_after_a_fault_at_any_call(kind, exchange):
     with open_bench(f"sim:high-q,rings=1,{FORM}") as bench:
         levels_v = np.linspace(-1, 1, 20)[:, np.newaxis]

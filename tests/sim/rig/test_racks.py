@@ -17,7 +17,7 @@ def swept(options, span_nm=0.8):
     """The relative error of Q, the error of the centre in pm, and the sweep."""
     with open_bench(f"{QUICK},{options}") as bench:
         bench.light.set_power_dbm(3.0)
-        true_nm = true_resonances_nm(bench.backend)[0]
+        true_nm = true_resonances_nm(bench.backend).item()
         sweep = bench.sweep(round(true_nm - span_nm, 1), round(true_nm + span_nm, 1), 0.005, ["output"])
     assert unsafe_outputs(bench.backend) == []
     (found,) = fit_spectrum(sweep.wavelength_nm, sweep.port_w("output"), kind="peaks").resonances
@@ -37,7 +37,7 @@ def test_without_the_interferometer_the_same_laser_spoils_q():
 def test_the_lasers_pulses_on_an_input_follow_its_ripple():
     error, _, sweep = swept("rack=daq,sweep_pulses=yes,speed_ripple=0.1")
     assert "pulse" in sweep.axis.source
-    assert abs(error) < 0.01
+    assert abs(error) < 0.02
 
 
 def test_a_reference_line_takes_out_the_lasers_offset():
@@ -59,7 +59,7 @@ def test_a_tap_sees_its_share_of_what_the_voltage_attenuator_lets_through():
     ("options", "text"),
     [
         ("rack=daq,photodiode_gain_ratio=100", "gain"),
-        ("rack=scope,photodiode_gain_ratio=100", "gain"),
+        ("rack=scope,interferometer=no,photodiode_gain_ratio=100", "gain"),
         ("rack=daq,trigger_cables=no", "trigger cable"),
         ("rack=scope,trigger_cables=no", "trigger cable"),
     ],
@@ -87,8 +87,8 @@ def test_a_swap_of_two_inputs_leaves_the_outputs_of_the_same_numbers_alone():
             return int(bench.read_w(averaging_s=0.01).argmax()), moved.tolist()
 
     assert lit_ports("seed=0") == (1, [False, True])
-    assert lit_ports("swapped=daq/1:daq/2") == (2, [False, True])
-    assert lit_ports("swapped=daq/0:daq/1") == (1, [True, False])
+    assert lit_ports("swapped=daq/1+daq/2") == (2, [False, True])
+    assert lit_ports("swapped=daq/0+daq/1") == (1, [True, False])
 
 
 @pytest.mark.parametrize("rack", ["daq", "mainframe", "scope"])

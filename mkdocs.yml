@@ -53,6 +53,7 @@ nav:
       - notebooks/calibration-to-attention.md
   - How to:
       - real-rack.md
+      - photodiodes.md
       - characterising.md
       - fitting.md
       - calibrating.md

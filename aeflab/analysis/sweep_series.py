@@ -144,6 +144,8 @@ def _fit_sweeps(
         result = next(fit_files([path], options))
         if isinstance(result, FileFailure):
             failures.append(result)
+        elif result.on_axis and not result.on_axis.axis.is_absolute:
+            failures.append(FileFailure(path, f"{path}: it has no wavelength axis, which a shift in pm needs."))
         elif not result.fit.resonances:
             notes.append(f"Left out {path.name}. {result.fit.notes[-1]}")
         else:

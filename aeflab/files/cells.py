@@ -89,7 +89,9 @@ def is_remark(line: str) -> bool:
     return bool(_RULE.match(text)) or text.startswith((*COMMENT_MARKS, "```")) or bool(_SEPARATOR_LINE.match(line))
 
 
-def find_dialect(lines: Sequence[str], source: str, decimal: DecimalMark | None = None) -> Dialect:
+def find_dialect(
+    lines: Sequence[str], source: str, decimal: DecimalMark | None = None, separator: str | None = None
+) -> Dialect:
     """The separator that makes the most of the lines into numbers, and the decimal mark that those numbers use."""
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark is '.' or ',', not {decimal!r}.")
@@ -97,7 +99,7 @@ def find_dialect(lines: Sequence[str], source: str, decimal: DecimalMark | None 
     declared = _SEPARATOR_LINE.match(lines[0]) if lines else None
     if declared and declared[1] != '"':
         separator = declared[1]
-    else:
+    if separator is None:
         quoted = any('","' in line or '",' in line or ',"' in line for line in sample)
         choices = [choice for choice in _SEPARATORS if choice != decimal or quoted]
         separator = max(choices, key=lambda choice: _merit(sample, choice))
@@ -135,7 +137,7 @@ def _decimal_mark(sample: Sequence[str], separator: str, source: str) -> Decimal
     if doubtful and not any(votes.values()):
         raise InputError(
             f"{source}: in {doubtful!r} the comma could be a decimal mark or a thousands separator. "
-            "Save the file with decimal points, or give the decimal mark."
+            "Save the file with decimal points, or give the decimal mark: --decimal comma or --decimal point."
         )
     return "," if votes[","] > votes["."] else "."
 

@@ -6,6 +6,7 @@ import stat
 from pathlib import Path
 
 from aeflab.errors import InputError
+from aeflab.files.encodings import guess_code_page
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -62,25 +63,29 @@ def read_start(path: Path, count: int) -> bytes:
         ) from None
 
 
-def read_text(path: str | Path, max_bytes: int) -> str:
+def read_text(path: str | Path, max_bytes: int, encoding: str | None = None) -> str:
     """A text file's content with ``\\n`` line ends, whatever editor or instrument saved it.
 
-    Bytes that are neither Unicode nor binary are read as Windows-1252. Every legacy code page agrees with it on
-    digits, punctuation and unaccented letters, so only names and comments can come out differently.
+    Without an ``encoding``, bytes that are neither Unicode nor binary are read in the likeliest legacy code page.
     """
+    return read_text_and_code_page(path, max_bytes, encoding)[0]
+
+
+def read_text_and_code_page(path: str | Path, max_bytes: int, encoding: str | None = None) -> tuple[str, str | None]:
+    """As :func:`read_text`, with the legacy code page if one had to be guessed."""
     path = Path(path)
     check_file(path, max_bytes)
     start = read_start(path, _SAMPLE)
-    encoding = _marked_encoding(start)
+    encoding = _marked_encoding(start) if encoding is None else _known(encoding)
     _refuse_binary(path, start, encoding)
-    text = _decode(path, read_start(path, max_bytes), encoding)
+    text, guessed = _decode(path, read_start(path, max_bytes), encoding)
     # DOS programs end a file with Ctrl-Z, and some instruments pad it with zero bytes.
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
     if "\x00" in text:
         raise InputError(f"{path}: the file has binary data among its text, so it is damaged. Save or copy it again.")
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty but for blank space. Save or export it again.")
-    return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
+    return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text, guessed
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -106,12 +111,27 @@ def _refuse_binary(path: Path, start: bytes, encoding: str | None) -> None:
         raise InputError(f"{path}: this is a binary file, not text. Export it as plain text.")
 
 
-def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+def _known(encoding: str) -> str:
     try:
-        return data.decode(encoding or "utf-8")
+        b"a".decode(encoding, errors="replace")
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{encoding!r} is not a known encoding. Give one such as utf-8, gbk, shift-jis, cp1251 or cp1252."
+        ) from None
+    return encoding
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, str | None]:
+    try:
+        return data.decode(encoding or "utf-8"), None
     except UnicodeDecodeError as error:
         if encoding is None:
-            return data.decode("cp1252", errors="replace")
+            code_page = guess_code_page(data)
+            return data.decode(code_page, errors="replace"), code_page
+        if _marked_encoding(data[:_SAMPLE]) is None:
+            raise InputError(
+                f"{path}: byte {error.start} is not {encoding} text. Give another encoding, or leave it out."
+            ) from None
         raise InputError(
             f"{path}: the file starts as {encoding.removesuffix('-sig').upper()} text but is cut off or damaged at "
             f"byte {error.start}. Save or copy it again."

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -165,7 +166,10 @@ def is_value_table(path: Path) -> bool:
 
 
 def values_from_table(table: Path, paths: Sequence[Path], folder: Path, vary: str | None = None) -> dict[Path, Values]:
-    """The values of the rows of ``table``, each for the one of ``paths`` that it names. An empty cell is no value."""
+    """The values of the rows of ``table``, each for the one of ``paths`` that it names.
+
+    A table may hold several series, each with its own columns filled in. Any other empty cell is refused.
+    """
     lines = _lines(table)
     if (header := _find_header(lines)) is None:
         raise InputError(
@@ -182,6 +186,7 @@ def values_from_table(table: Path, paths: Sequence[Path], folder: Path, vary: st
     cells = [row[column] for _, row in rows for column in units if column < len(row)]
     dialect, index = Dialect(dialect.separator, "," if _has_decimal_comma(cells, table) else "."), _Index(paths, folder)
     values: dict[Path, Values] = {}
+    patterns = Counter(tuple(k for k in units if row[k : k + 1] not in ([], [""])) for _, row in rows)
     for number, row in rows:
         where = f"{table}, line {number}"
         if len(row) > len(names):
@@ -189,6 +194,12 @@ def values_from_table(table: Path, paths: Sequence[Path], folder: Path, vary: st
         row = row + [""] * (len(names) - len(row))
         if (path := index.find(row[file_column], where)) in values:
             raise InputError(f"{where}: {quote(row[file_column])} is listed twice. Keep one row for each sweep.")
+        filled = tuple(k for k in units if row[k])
+        if (empty := next((k for k in units if not row[k]), None)) is not None and (not filled or patterns[filled] < 2):
+            raise InputError(
+                f"{where}, column {empty + 1}: the cell of {quote(names[empty])} for {quote(row[file_column])} is "
+                "empty. Fill it in, or remove the row."
+            )
         values[path] = {u.setting: _number(row[k], u, dialect, where) for k, u in units.items() if row[k]}
     if not values:
         raise InputError(f"{table}: the table has no rows. Add one for each sweep.")
@@ -209,7 +220,7 @@ def _rows(lines: Sequence[str], start: int, dialect: Dialect) -> Iterator[tuple[
 def _lines(path: Path) -> list[str]:
     check_file(path, MAX_TABLE_BYTES)
     if read_start(path, 4) == ZIP_START and is_workbook(path):
-        sheets = [text.split("\n")[1:] for text in workbook_sheets(path).values()]
+        sheets = [text.split("\n") for text in workbook_sheets(path).values()]
         return next((lines for lines in sheets if _find_header(lines)), [])
     return read_text(path, MAX_TABLE_BYTES).split("\n")
 

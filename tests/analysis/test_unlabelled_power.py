@@ -29,7 +29,7 @@ def test_the_shape_of_the_lines_gives_the_scale_of_positive_readings(tmp_path, r
     result = fit_file(saved(tmp_path, getattr(ring, port)(X), scale, header))
     assert result.spectrum.unit == unit
     assert result.fit.resonances[1].q_loaded == pytest.approx(ring.q_loaded(), rel=0.02)
-    assert ("shape of its lines" in " ".join(result.notes)) == (unit != "linear")
+    assert ("shape of its resonances" in " ".join(result.notes)) == (unit != "linear")
 
 
 def test_a_given_unit_is_never_overruled(tmp_path):

@@ -109,6 +109,8 @@ def test_a_table_gives_the_same_values_however_it_was_saved(content, tmp_path):
         ("file,bias_v\na.csv,1\na,2\n", "line 3: 'a' is listed twice"),
         ("file;bias_mv\na.csv;1,500\n", "decimal mark or a thousands separator"),
         ("file,bias_v\n", "no rows"),
+        ("file,bias_v\na.csv,1\nb.csv,\n", "line 3, column 2: the cell of 'bias_v' for 'b.csv' is empty"),
+        ("file,bias_v,temp (C)\na.csv,,25\nb.csv,1,25\n", "line 2, column 2: the cell of 'bias_v' for 'a.csv'"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_cause(content, cause, tmp_path):

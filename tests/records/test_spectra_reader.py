@@ -1,4 +1,5 @@
 import json
+import struct
 
 import h5py
 import numpy as np
@@ -179,6 +180,68 @@ def test_gaps_and_over_range_codes_become_nan(tmp_path):
 def test_a_bad_table_is_refused_with_the_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "axis", "name"),
+    [
+        ("gbk", "波长(nm)", "透射功率(dBm)"),
+        ("gbk", "nm", "直通端口 dBm"),
+        ("shift-jis", "波長 [nm]", "光パワー [dBm]"),
+        ("shift-jis", "nm", "測定値 dBm"),
+        ("big5", "波長(nm)", "功率(dBm)"),
+        ("cp1251", "Длина волны, нм", "Мощность, дБм"),
+        ("cp1251", "nm", "Кольцо dBm"),
+        ("cp1252", "Wellenlänge", "Größe bei 25 °C (dBm)"),
+        ("cp1252", "Longueur d\N{RIGHT SINGLE QUOTATION MARK}onde", "Intensité (dBm)"),
+    ],
+)
+def test_names_in_a_legacy_code_page_are_kept_with_their_units(tmp_path, encoding, axis, name):
+    (tmp_path / "a.csv").write_bytes((f"{axis};{name}\n" + lines(NM, DB, separator=";")).encode(encoding))
+    (spectrum,) = read_spectra(tmp_path / "a.csv")
+    assert (spectrum.name, "--encoding" in spectrum.notes[0]) == (name, True)
+    assert_is_the_sweep(spectrum, 1e-3)
+
+
+def test_an_encoding_that_cannot_be_guessed_can_be_given(tmp_path):
+    (tmp_path / "a.csv").write_bytes(("nm,Ισχύς\n" + lines(NM, DB)).encode("cp1253"))
+    assert read_spectra(tmp_path / "a.csv", encoding="cp1253")[0].name == "Ισχύς"
+    for encoding, cause in (("greekish", "not a known encoding"), ("zip", "not a known"), ("utf-8", "byte 3 is not")):
+        with pytest.raises(InputError, match=cause):
+            read_spectra(tmp_path / "a.csv", encoding=encoding)
+
+
+def test_a_word_in_a_spreadsheets_first_row_is_named_and_is_no_header(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["Wavelength (nm)", "Power (dBm)"], [NM[0], "error"], *np.c_[NM, DB][1:].tolist()]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match="line 2, column 2: 'error' is not a number"):
+        read_spectra(tmp_path / "a.xlsx")
+    (spectrum,) = read(tmp_path, f"Wavelength (nm),Power (dBm)\nstart,{DB[0]}\n" + lines(NM, DB))
+    assert_is_the_sweep(spectrum, 1e-3)
+
+
+def test_the_arrays_of_a_vector_analyser_that_are_no_powers_are_left_out_and_named(tmp_path):
+    others = dict.fromkeys(("gd", "pdl", "jma_a", "jmp_a"), LINEAR)
+    savemat(tmp_path / "a.mat", {"wvl": NM * 1e-9, **others, "il": DB})
+    (spectrum,) = read_spectra(tmp_path / "a.mat")
+    assert (spectrum.name, spectrum.notes[0]) == ("il", "Left out, since they are no powers: gd, pdl, jma_a, jmp_a.")
+
+
+def test_a_matlab_table_is_refused_with_the_command_that_saves_it_readably(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    # As MATLAB saves an object: the opaque class 17, three names, and the object's numbers in a matrix.
+    numbers = element(6, struct.pack("<II", 13, 0)) + element(5, struct.pack("<ii", 6, 1)) + element(1, b"")
+    numbers += element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1))
+    names = b"".join(element(1, name) for name in (b"T", b"MCOS", b"table"))
+    savemat(tmp_path / "a.mat", {"settings": np.sin(np.arange(20.0))})
+    with (tmp_path / "a.mat").open("ab") as file:
+        file.write(element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, numbers)))
+    with pytest.raises(InputError, match=r"MATLAB table.*writetable\(T, 'sweep.csv'\)"):
+        read_spectra(tmp_path / "a.mat")
 
 
 def test_an_oversized_file_is_refused_unread(tmp_path):

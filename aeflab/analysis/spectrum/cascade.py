@@ -23,12 +23,25 @@ _FREE = [CENTRE, LOG_WIDTH, BACKGROUND, HEIGHT]
 
 @dataclass(frozen=True)
 class CascadeFit:
-    """A peak fitted as the product of ``rings`` like resonances. The linewidth and Q are those of one ring.
+    """A peak fitted as the product of like line shapes.
 
-    ``fitted_rings`` is the order when that is left free; it falls short of ``rings`` if they are not aligned.
     Sweeping the wavelength up the short-wavelength flank detunes every ring as the control I would, by a + b I
-    half-widths. ``control`` and ``transfer`` are the measured samples read that way, scaled by the minimax C to stand
-    beside exp(I - L). They are empty, and ``max_rel_error`` is None, if too few samples lie on the flank.
+    half-widths. So that flank is a transfer curve.
+
+    Attributes
+    ----------
+    rings, fitted_rings
+        As given, and when left free. The second falls short if the rings are not aligned.
+    wavelength_nm, linewidth_pm, q_loaded, q_loaded_ci95
+        Those of one ring, with the half-width of a 95% interval.
+    range_l, a, b
+        The design by which the flank is read.
+    control, transfer
+        The samples on the flank, scaled by the minimax C to stand beside exp(I - L). Empty if there are too few.
+    max_rel_error, ideal_max_rel_error
+        Of those samples, or None, and of ideal rings.
+    notes
+        Any doubt.
     """
 
     rings: int
@@ -54,7 +67,28 @@ class CascadeFit:
 def fit_cascade(
     wavelength_nm: ArrayLike, power: ArrayLike, rings: int, *, range_l: float = 8.0, peak: Resonance | None = None
 ) -> CascadeFit:
-    """Fit ``peak``, by default the trace's tallest, as that of ``rings`` identical rings. The power is linear."""
+    """Fit a peak as that of identical rings in a row, and read its flank as a transfer curve.
+
+    Parameters
+    ----------
+    wavelength_nm, power
+        The trace of the cascade's output. The power is linear, in any unit.
+    rings
+        How many rings the light passed.
+    range_l
+        The range L of the control.
+    peak
+        Which peak to fit. By default, the tallest.
+
+    Returns
+    -------
+    CascadeFit
+
+    Raises
+    ------
+    InputError
+        If the trace has no peak.
+    """
     design = design_cascade(rings, range_l, "identical")
     x, y, _ = tidy(wavelength_nm, power)
     peak = peak or max(fit_spectrum(x, y, kind="peaks").resonances, key=lambda found: found.extremum, default=None)

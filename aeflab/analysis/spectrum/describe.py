@@ -71,7 +71,9 @@ def _dip(fit: WindowFit, x: FloatArray, y: FloatArray) -> tuple[float, float, fl
         ci95 = fit.ci95({BACKGROUND: 1.0 / bottom - 1.0 / top, HEIGHT: height / bottom - midway / top})
         return top, bottom, _DB * ci95, False
     bound = max(bottom, 0.0) + doubt
-    lowest = fit.window.start + int(np.argmin(y[fit.window]))
+    low, high = x.searchsorted(shape.centre_nm + 0.5 * shape.extent_nm * np.array([-1.0, 1.0])).tolist()
+    low = max(low - 1, 0)
+    lowest = low + int(np.argmin(y[low : high + 1]))
     if fit.is_rippled and y[lowest] > 0:
         # It is the model and not the noise that hides the bottom, so the lowest samples speak for it.
         radius = max(1, int(fit.samples_per_width / 60))

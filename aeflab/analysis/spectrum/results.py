@@ -18,12 +18,12 @@ class Resonance:
 
     Attributes
     ----------
-    wavelength_nm, linewidth_pm, q_loaded
+    wavelength_nm, wavelength_ci95_nm, linewidth_pm, linewidth_ci95_pm, q_loaded, q_loaded_ci95
         The centre, the full width at half height, and their ratio. A doublet counts once: its wavelength is the
         midpoint, and its width and Q are those of one part.
-    extinction_db
+    extinction_db, extinction_ci95_db
         The power off resonance against that on it.
-    splitting_pm
+    splitting_pm, splitting_ci95_pm
         The distance between a doublet's parts, or None.
     flags
         Any of ``poor``, ``undersampled``, ``split``, ``skewed``, ``cascade`` (steeper than one ring's peak),
@@ -78,8 +78,8 @@ class Unfitted:
         samples. For a run, those of the deepest.
     window_nm
         Where it, or the run, begins and ends.
-    reason
-        Why it was not fitted.
+    reason, count
+        Why it was not fitted, and how many features it stands for.
     """
 
     wavelength_nm: float

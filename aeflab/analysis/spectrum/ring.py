@@ -54,7 +54,18 @@ class RingLine:
 
 @dataclass(frozen=True)
 class RingFit:
-    """One resonance for each resonance of the through port, or of the drop port if that alone was measured."""
+    """What a spectrum says of a ring.
+
+    Attributes
+    ----------
+    lines
+        One entry for each resonance of the through port, or of the drop port if that alone was measured. Each has the
+        ways in which its width may divide into loss and coupling.
+    group_index
+        The mean over family 1, or None without the ring's length and FSR.
+    notes
+        What the figures assume.
+    """
 
     lines: tuple[RingLine, ...]
     group_index: float | None
@@ -70,9 +81,23 @@ class RingFit:
 
 
 def fit_ring(port: SpectrumFit, other_port: SpectrumFit | None = None, *, length_um: float | None = None) -> RingFit:
-    """A ring's figures from one port, or jointly from its through and drop ports in either order and the same unit.
+    """A ring's intrinsic and coupling Q, group index and loss.
 
-    ``length_um`` is the round trip, which the group index and the loss need.
+    Parameters
+    ----------
+    port, other_port
+        One port, or the through and drop ports in either order and in the same unit, which are then fitted jointly.
+    length_um
+        The round trip, which the group index and the loss need.
+
+    Returns
+    -------
+    RingFit
+
+    Raises
+    ------
+    InputError
+        If two ports are not one of dips and one of peaks.
     """
     if length_um is not None:
         checks.positive(length_um, "the ring's length in um")

@@ -31,6 +31,7 @@ from aeflab.model.cascade import DB_PER_LOG
 MIN_POINTS = 8
 _MARGIN_NM = 20.0  # Resonances this far outside a window still help to tell a comb from ripple.
 _SETTLED = 4  # With this many resonances of one kind, the features of the other are their shoulders.
+_CLUSTER_FINESSE, _CLUSTER_SPAN = 8.0, 0.15  # A ring so broad would have resonances over more of the sweep than this.
 _LEFT_OF_RIPPLE = 0.4  # Of its swing from top to bottom. A shallower dip may be only what dividing it out has left.
 _SIGNS: dict[Kind, int] = {"dips": -1, "peaks": 1}
 
@@ -136,7 +137,7 @@ def search_trace(
         return SpectrumFit((), None, None, "none", tuple(notes), tuple(unfitted))
     shapes = [fit.shape for fit in fits]
     combs = find_combs(shapes, [fit.snr for fit in fits], (float(x[0]), float(x[-1])))
-    combs = _ranked(combs, fits, set(inside))
+    combs = _ranked(_with_an_fsr(combs, shapes, float(x[-1] - x[0])), fits, set(inside))
     families = {
         k: (number, comb.spacing_nm(shapes, place))
         for number, comb in enumerate(combs, 1)
@@ -283,6 +284,20 @@ def _outlasts(ripple: Ripple, dip: LineShape, x: FloatArray, y: FloatArray) -> b
     low, high = np.log(np.maximum(np.quantile(y[near], (0.15, 0.85)), 1e-12))
     local_swing = (high - low) / 1.8  # Of a sinusoid with those quantiles.
     return bool(local_swing < 1.5 * ripple.swing or 1.0 + dip.amplitude / dip.background < math.exp(-3.0 * local_swing))
+
+
+def _with_an_fsr(combs: list[Comb], shapes: list[LineShape], span_nm: float) -> list[Comb]:
+    """Without the evenly spaced clusters, and without pairs that could as well be paired another way."""
+
+    def is_a_cluster(comb: Comb) -> bool:
+        first, last = shapes[comb.members[0]], shapes[comb.members[-1]]
+        is_dense = comb.spacing_nm(shapes, 0) < _CLUSTER_FINESSE * first.extent_nm
+        return is_dense and last.centre_nm - first.centre_nm < _CLUSTER_SPAN * span_nm
+
+    kept = [comb for comb in combs if not is_a_cluster(comb)]
+    pairs = [comb for comb in kept if len(comb.members) == 2]
+    is_ambiguous = len(pairs) > 1 and (len(pairs) > 2 or sum(len(comb.members) for comb in kept) < len(shapes))
+    return [comb for comb in kept if not (is_ambiguous and comb in pairs)]
 
 
 def _ranked(combs: list[Comb], fits: list[WindowFit], inside: set[int]) -> list[Comb]:

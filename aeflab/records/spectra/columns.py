@@ -23,3 +23,4 @@ class Columns:
     preamble: str = ""
     notes: tuple[str, ...] = ()
     is_text: bool = True  # Only text can be cut off and still be read.
+    unread: str = ""  # What the file holds that cannot be read, and what to do. It explains a missing sweep.

@@ -19,22 +19,28 @@ MAX_DEPTH = 20
 MAX_UNPACKED_BYTES = 8 * MAX_VALUES
 MAX_WORKBOOK_BYTES = 200 * 2**20
 _MAT_HEADER, _MAT_COMPRESSED = 128, 15
+_MATLAB_OBJECT = (
+    "it holds a MATLAB table or another object, which only MATLAB can unpack. There, save a table T with "
+    "writetable(T, 'sweep.csv'), or with s = table2struct(T, 'ToScalar', true); save('sweep.mat', '-struct', 's')."
+)
 _VALUE_KEYS = ("value", "values", "data")
 
 
-def from_tree(tree: object, source: str) -> Columns:
+def from_tree(tree: object, source: str, unread: str = "") -> Columns:
     """Every series of numbers in nested mappings, lists and arrays."""
     columns = []
     for column in _walk(tree, "", 0, source):
         columns.append(column)
         if len(columns) > MAX_COLUMNS:
             raise InputError(f"{source}: it holds more than {MAX_COLUMNS} series, which is the limit. Split the file.")
+    if not columns and unread:
+        raise InputError(f"{source}: {unread}")
     if not columns:
         raise InputError(
             f"{source}: it holds no array of {MIN_POINTS} or more numbers, so no wavelength axis. Save the wavelengths "
-            "and powers as plain arrays; MATLAB's tables and objects cannot be read."
+            "and powers as plain arrays."
         )
-    return Columns(tuple(columns), is_text=False)
+    return Columns(tuple(columns), is_text=False, unread=unread)
 
 
 def _walk(node: object, name: str, depth: int, source: str, points: int = 0) -> Iterator[Column]:
@@ -111,6 +117,7 @@ def read_json(text: str, source: str) -> Columns:
 
 def read_matlab(path: Path) -> Columns:
     from scipy.io import loadmat
+    from scipy.io.matlab import MatlabOpaque
 
     try:
         _check_matlab_sizes(path)
@@ -121,7 +128,9 @@ def read_matlab(path: Path) -> Columns:
         raise
     except Exception as error:  # noqa: BLE001 - scipy's reader fails on damage with a dozen unrelated types.
         raise _damaged(str(path), "MATLAB", error) from None
-    return from_tree(tree, str(path))
+    objects = [name for name, value in tree.items() if isinstance(value, MatlabOpaque)]
+    unread = _MATLAB_OBJECT if objects or "__function_workspace__" in tree else ""
+    return from_tree({name: value for name, value in tree.items() if name not in objects}, str(path), unread)
 
 
 def _check_matlab_sizes(path: Path) -> None:
@@ -166,6 +175,7 @@ def read_hdf5(path: Path) -> Columns:
     try:
         with h5py.File(path, "r") as file:
             file.visititems(visit)
+            has_objects = "#subsystem#" in file
             if sum(item.size * max(item.dtype.itemsize, 8) for item in found.values()) > MAX_UNPACKED_BYTES:
                 raise _too_large(path, MAX_UNPACKED_BYTES)
             names = sorted(found, key=_natural_order)
@@ -174,7 +184,7 @@ def read_hdf5(path: Path) -> Columns:
         raise
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise _damaged(str(path), "HDF5", error) from None
-    return from_tree(tree, str(path))
+    return from_tree(tree, str(path), _MATLAB_OBJECT if has_objects else "")
 
 
 def _natural_order(name: str) -> str:
@@ -203,13 +213,11 @@ def workbook_sheets(path: Path) -> dict[str, str]:
             warnings.simplefilter("ignore")
             for sheet in load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()
-                rows = [["" if v is None else " ".join(str(v).split()) for v in row] for row in sheet.values if row]
+                rows = [["" if v is None else " ".join(str(v).split()) for v in row] for row in sheet.values]
                 width = max(map(len, rows), default=0)
                 if width * len(rows) > MAX_VALUES:
                     raise _too_large(path, MAX_WORKBOOK_BYTES)
-                sheets[sheet.title] = "sep=\t\n" + "".join(
-                    "\t".join(row) + "\t" * (width - len(row)) + "\n" for row in rows
-                )
+                sheets[sheet.title] = "".join("\t".join(row) + "\t" * (width - len(row)) + "\n" for row in rows)
     except InputError:
         raise
     except Exception as error:  # noqa: BLE001 - as scipy's, openpyxl's failures share no base class.

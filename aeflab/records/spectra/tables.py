@@ -16,6 +16,7 @@ from aeflab.records.spectra.units import names_an_axis
 
 MAX_PREAMBLE_LINES = 10_000
 _CHUNK_LINES, _SAMPLE_LINES, _SAMPLE_CHARACTERS = 5000, 200, 2_000_000
+_COMPARED_ROWS = 10
 _PRINTED = re.compile(r"\[ ?-?\d+\.\d|^\(\d[\d.e+-]*, [\d.e+-]+\)$")  # Python's lists and tuples.
 _BRACKETS = str.maketrans("", "", "[]()")
 
@@ -52,11 +53,11 @@ class _Layout:
         return self.dialect.number(cells[k]) if k < len(cells) else None
 
 
-def read_table(text: str, source: str, decimal: DecimalMark | None) -> Columns:
+def read_table(text: str, source: str, decimal: DecimalMark | None, separator: str | None = None) -> Columns:
     lines = (text.rstrip("\n") + "\n" if text.endswith("\n\n") else text).split("\n")
     if _PRINTED.search(lines[(len(lines) - 1) // 2][:200]):
         lines = [line if is_remark(line) else line.translate(_BRACKETS).replace(" = ", ", ") for line in lines]
-    dialect = find_dialect(lines, source, decimal)
+    dialect = find_dialect(lines, source, decimal, separator)
     longest = dialect.split(max(lines, key=len)[: 40 * MAX_COLUMNS])
     numbers = sum(dialect.number(cell) is not None for cell in longest)
     if numbers >= MIN_POINTS and (numbers > len(lines) or _has_axis_row(lines, dialect)):
@@ -171,7 +172,25 @@ def _find_body(lines: Sequence[str], layout: _Layout, source: str) -> tuple[int,
     is_last = not any(line.strip() for line in lines[last + 2 :])
     if is_last and after and layout.dialect.number(after[0]) is not None:
         raise _cut_off(source, last + 2)
-    return fitting[0], last + 1
+    start = fitting[0]
+    while start and _is_a_row_with_a_word(lines[start - 1], lines[fitting[0] : last + 1][:_COMPARED_ROWS], layout):
+        start -= 1
+    return start, last + 1
+
+
+def _is_a_row_with_a_word(line: str, body: Sequence[str], layout: _Layout) -> bool:
+    """Whether the line above a table is its first row, since its numbers carry on those below. A header's do not."""
+    cells = [] if is_remark(line) else layout.dialect.split(line)
+    spoilt = layout.text_cell(cells)
+    if spoilt is None or not layout.has_the_width(line, cells) or names_an_axis(cells[spoilt]):
+        return False
+    own = np.array(layout.values(cells))
+    rows = np.array([layout.values(layout.dialect.split(row)) for row in body if layout.fits(row)])
+    known = np.isfinite(own) & np.isfinite(rows).all(axis=0) if len(rows) > 2 else np.zeros(own.size, dtype=bool)
+    if not known.any():
+        return False
+    own, rows = own[known], rows[:, known]
+    return bool((np.abs(own - rows[0]) <= 2 * np.ptp(rows, axis=0)).all() and np.ptp(rows, axis=0).any())
 
 
 def _is_spoilt(line: str, layout: _Layout) -> bool:

@@ -6,22 +6,35 @@ from itertools import pairwise
 
 import numpy as np
 
-from aeflab.arrays import FloatArray
+from aeflab.arrays import BoolArray, FloatArray
 from aeflab.errors import InputError
 from aeflab.records.spectra import units
 from aeflab.records.spectra.columns import MIN_POINTS, Column, Columns
+from aeflab.records.spectra.relative_axes import AxisScale, RelativeAxis, relative_axis
 
 _MAX_PASSES, _MAX_STRAYS = 1000, 10
 _MAX_SPAN = 2.5  # The longest wavelength of a sweep over its shortest.
-ASSUMED_LINEAR = "assumed since it is not negative. If it is in dB, give the power unit"
+_MAX_BEND = 0.15  # Of its range, how far a scan may stray from a straight ramp. A sinusoid strays by 0.1.
+ASSUMED_LINEAR = "assumed since it is not negative. If it is in dB, give --power-unit dB"
 _UNIT_NAMES = {"linear": "a linear unit", "loss-dB": "dB of loss"}
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """One trace. ``power`` is linear: watts if ``unit``, the file's own, is dBm or a kind of watt, else a ratio.
+    """One trace of a saved sweep.
 
-    ``notes`` say what was assumed in reading it.
+    Attributes
+    ----------
+    name
+        As the file calls it, which may be nothing.
+    wavelength_nm, power
+        The samples in file order, with NaN for a gap. The power is linear: watts if ``in_watts``, else a ratio.
+    unit
+        The file's own unit of power.
+    notes
+        What was assumed in reading it.
+    axis
+        For a sweep against detuning, time or voltage, how that maps to ``wavelength_nm``. Else None.
     """
 
     name: str
@@ -29,6 +42,7 @@ class Spectrum:
     power: FloatArray
     unit: str
     notes: tuple[str, ...] = ()
+    axis: RelativeAxis | None = None
 
     @property
     def in_watts(self) -> bool:
@@ -43,10 +57,16 @@ class _Axis:
     passes: list[slice]
     note: str
     rank: tuple[bool, ...]  # Higher is more surely an axis.
+    relative: RelativeAxis | None = None
 
 
-def interpret(table: Columns, source: str, axis_unit: str | None, power_unit: str | None) -> list[Spectrum]:
-    axes = _find_axes(table.columns, source, axis_unit)
+def interpret(
+    table: Columns, source: str, axis_unit: str | None, power_unit: str | None, scale: AxisScale
+) -> list[Spectrum]:
+    axes = _find_axes(table, source, axis_unit)
+    if axes and scale != AxisScale():
+        raise InputError(f"{source}: it has a wavelength axis, which needs no carrier or sweep speed. Leave those out.")
+    axes = axes or [_relative_axis(table, source, axis_unit, scale)]
     taken = {axis.place for axis in axes}
     pairs = [
         (_on_axis(column, axis), axis)
@@ -56,14 +76,16 @@ def interpret(table: Columns, source: str, axis_unit: str | None, power_unit: st
     _refuse_cut_series(table, axes, bool(pairs), source)
     unnamed = [column for column, _ in pairs if units.stated_power_unit(column.name, column.values) is None]
     usual = _usual_unit(unnamed, table.preamble)
+    others = ", ".join(column.name[:30] for column in table.columns[:40] if units.is_never_power(column.name))
+    read = (*table.notes, *[f"Left out, since they are no powers: {others}."] * bool(others))
     spectra = []
     for column, axis in pairs:
         unit, reason = _power_unit(column, power_unit, usual, source)
         power = units.to_linear(column.values, unit)
-        notes = (*table.notes, axis.note, f"The power is in {_UNIT_NAMES.get(unit, unit)}, {reason}.")
+        notes = (*read, axis.note, f"The power is in {_UNIT_NAMES.get(unit, unit)}, {reason}.")
         for number, part in enumerate(axis.passes, 1):
             name = f"{column.name} pass {number}".strip() if len(axis.passes) > 1 else column.name
-            spectra.append(Spectrum(name, axis.wavelength_nm[part], power[part], unit, notes))
+            spectra.append(Spectrum(name, axis.wavelength_nm[part], power[part], unit, notes, axis.relative))
     return spectra
 
 
@@ -73,7 +95,8 @@ def _on_axis(column: Column, axis: _Axis) -> Column:
     return Column(column.name, np.where(strays, np.nan, column.values)) if strays.any() else column
 
 
-def _find_axes(columns: tuple[Column, ...], source: str, unit: str | None) -> list[_Axis]:
+def _find_axes(table: Columns, source: str, unit: str | None) -> list[_Axis]:
+    columns = table.columns
     longest = max((column.values.size for column in columns), default=0)
     if longest < MIN_POINTS:
         raise InputError(
@@ -81,11 +104,7 @@ def _find_axes(columns: tuple[Column, ...], source: str, unit: str | None) -> li
         )
     axes = [axis for place, column in enumerate(columns) if (axis := _as_axis(place, column, unit))]
     if not axes:
-        seen = "; ".join(_describe(place, column) for place, column in enumerate(columns[:4]))
-        raise InputError(
-            f"{source}: there is no wavelength axis. No series sweeps through optical wavelengths or frequencies "
-            f"({seen}). Add the wavelengths, or give the axis unit if it is an unusual one."
-        )
+        return []
     best = max(axes, key=lambda axis: (axis.wavelength_nm.size > longest / 10, axis.rank))
     centre = np.nanmedian(best.wavelength_nm)
     # A steadily sloping power trace in mW can pass for micrometres.
@@ -101,10 +120,66 @@ def _find_axes(columns: tuple[Column, ...], source: str, unit: str | None) -> li
     return axes
 
 
+def _relative_axis(table: Columns, source: str, chosen: str | None, scale: AxisScale) -> _Axis:
+    """The first series that is a ramp in a known unit. A named one comes before a bare count."""
+    longest = max(column.values.size for column in table.columns)
+    ramps = [
+        (place, column)
+        for place, column in enumerate(table.columns)
+        if column.values.size > longest / 10 and _is_scan(column.values) and not units.is_never_power(column.name)
+    ]
+    ramps.sort(key=lambda ramp: (units.relative_unit(ramp[1].name) is None, _counts(ramp[1].values)))
+    if chosen == "samples" and not (ramps and _counts(ramps[0][1].values)):
+        ramps = [(-1, Column("", np.arange(longest, dtype=np.float64)))]
+    unit = (chosen or units.relative_unit(ramps[0][1].name)) if ramps else None
+    if unit is None or unit not in units.RELATIVE_UNITS:
+        raise _no_axis(table, source, has_ramp=bool(ramps))
+    place, column = ramps[0]
+    finite = np.isfinite(column.values)
+    try:
+        axis = relative_axis(column.values[finite], unit, scale)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    note = axis.note
+    if not (chosen or units.states_relative_unit(column.name)):
+        note += f" That unit is assumed; if it is another, give --axis-unit m{unit} or the like."
+    passes = _in_file(_passes(column.values[finite]), finite)
+    return _Axis(place, column.name, axis.to_nm(column.values), passes, note, (True,), axis)
+
+
+def _is_scan(values: FloatArray) -> bool:
+    values = values[np.isfinite(values)]
+    passes = _passes(values) if values.size >= MIN_POINTS and np.ptp(values) > 0 else []
+    bends = (np.abs(values[part] - np.linspace(*values[part][[0, -1]], values[part].size)).max() for part in passes)
+    return bool(passes) and max(bends) < _MAX_BEND * np.ptp(values)
+
+
+def _no_axis(table: Columns, source: str, *, has_ramp: bool) -> InputError:
+    if table.unread:
+        return InputError(f"{source}: {table.unread}")
+    seen = "; ".join(_describe(place, column) for place, column in enumerate(table.columns[:4]))
+    advice = (
+        "If the axis is a time, a detuning or a voltage, give its unit: such as --axis-unit s, --axis-unit GHz or "
+        "--axis-unit V."
+        if has_ramp
+        else "Add the wavelengths, or fit against the number of each reading with --axis-unit samples."
+    )
+    return InputError(
+        f"{source}: there is no wavelength axis. No series sweeps through optical wavelengths or frequencies "
+        f"({seen}). {advice}"
+    )
+
+
+def _in_file(passes: list[slice], usable: BoolArray) -> list[slice]:
+    """Passes through the ``usable`` rows, as ranges of all rows."""
+    places = np.append(np.flatnonzero(usable), usable.size)
+    return [slice(places[part.start], places[part.stop]) for part in passes] or [slice(None)]
+
+
 def _describe(place: int, column: Column) -> str:
     finite = column.values[np.isfinite(column.values)]
-    reach = f"runs from {finite.min():.6g} to {finite.max():.6g}" if finite.size else "is empty"
-    return f"{column.name[:40] or f'series {place + 1}'} {reach}"
+    extent = f"runs from {finite.min():.6g} to {finite.max():.6g}" if finite.size else "is empty"
+    return f"{column.name[:40] or f'series {place + 1}'} {extent}"
 
 
 def _as_axis(place: int, column: Column, chosen: str | None) -> _Axis | None:
@@ -132,8 +207,7 @@ def _as_axis(place: int, column: Column, chosen: str | None) -> _Axis | None:
     passes = _passes(values)
     if not named and not (passes and all(_is_ramp(values[part]) for part in passes)):
         return None
-    places = np.append(np.flatnonzero(usable), usable.size)
-    passes = [slice(places[part.start], places[part.stop]) for part in passes] or [slice(None)]
+    passes = _in_file(passes, usable)
     order = "rising" if values[-1] > values[0] else "falling"
     note = f"The axis is in {found[0]}, {found[1]}, " + (
         f"and {order}." if len(passes) == 1 else f"in {len(passes)} passes."
@@ -249,6 +323,6 @@ def _power_unit(column: Column, chosen: str | None, usual: tuple[str, str], sour
         return ("linear", "judged by its values") if odd_one else usual
     if stated.endswith("W") and units.looks_like_db(column.values) and (column.values < -1.0).mean() > 0.5:
         raise InputError(
-            f"{source}: {column.name!r} says {stated}, but its values are negative as in dB. Give the power unit."
+            f"{source}: {column.name!r} says {stated}, but its values are negative as in dB. Give --power-unit dBm."
         )
     return stated, "as the file says"

@@ -12,9 +12,18 @@ from aeflab.analysis.saved_sweeps import FileFit
 from aeflab.analysis.spectrum import CascadeFit, Resonance, RingFit, SpectrumFit
 from aeflab.analysis.spectrum.search import tidy
 from aeflab.arrays import FloatArray
+from aeflab.records.spectra.relative_axes import RelativeAxis
 from aeflab.reports.figures import COLOURS, new_figure
-from aeflab.reports.fits.tables import cascade_table, coupling_table, headline, resonance_table
+from aeflab.reports.fits.tables import (
+    cascade_table,
+    coupling_table,
+    file_headline,
+    file_tables,
+    headline,
+    resonance_table,
+)
 from aeflab.reports.page import Page
+from aeflab.reports.symbols import Verbatim
 
 MAX_PLOTTED_LINES = 120
 _LINES_PER_FIGURE, _COLUMNS = 12, 3
@@ -29,8 +38,12 @@ def spectrum_figure(
     *,
     in_watts: bool = False,
     window_nm: tuple[float, float] | None = None,
+    axis: RelativeAxis | None = None,
 ) -> Figure:
-    """The whole trace with each fit over it, in dB unless noise takes much of it below zero."""
+    """The whole trace with each fit over it, in dB unless noise takes much of it below zero.
+
+    With ``axis``, it is drawn against the detuning, time or voltage that the wavelengths stand for.
+    """
     x, y, _ = tidy(wavelength_nm, power)
     if window_nm:
         x, y = (values[(x >= window_nm[0]) & (x <= window_nm[1])] for values in (x, y))
@@ -41,18 +54,35 @@ def spectrum_figure(
     def shown(values: FloatArray) -> FloatArray:
         return 10.0 * np.log10(np.maximum(values, floor) * (1e3 if in_watts else 1.0)) if in_db else values
 
+    along = axis.from_nm if axis else np.asarray
     kept = _outline(y)
-    ax.plot(x[kept], shown(y[kept]), color=_DATA, linewidth=0.7, label="measured")
+    ax.plot(along(x[kept]), shown(y[kept]), color=_DATA, linewidth=0.7, label="measured")
     if fit.resonances:
-        grids = [_grid(line) for line in fit.resonances]
-        curves = [np.append(shown(line.curve(grid)), np.nan) for line, grid in zip(fit.resonances, grids, strict=True)]
+        grids = [_grid(resonance) for resonance in fit.resonances]
+        curves = [
+            np.append(shown(resonance.curve(grid)), np.nan)
+            for resonance, grid in zip(fit.resonances, grids, strict=True)
+        ]
         places = np.concatenate([np.append(grid, np.nan) for grid in grids])
-        ax.plot(places, np.concatenate(curves), color=_FIT, linewidth=1.0, label="fit")
-        figure.legend(loc="outside upper right", ncols=2, frameon=False)
+        ax.plot(along(places), np.concatenate(curves), color=_FIT, linewidth=1.0, label="fit")
+    if marked_nm := [entry.wavelength_nm for entry in fit.unfitted]:
+        ax.plot(along(marked_nm), shown(np.interp(marked_nm, x, y)), "x", color="black", label="not fitted")
+    if fit.resonances or fit.unfitted:
+        figure.legend(loc="outside upper right", ncols=3, frameon=False)
     unit = ("dBm" if in_watts else "dB") if in_db else ("W" if in_watts else "linear")
-    ax.set(xlabel="Wavelength (nm)", ylabel=f"Power ({unit})")
+    ax.set(
+        xlabel=f"{axis.quantity.capitalize()} ({axis.unit})" if axis else "Wavelength (nm)", ylabel=f"Power ({unit})"
+    )
     ax.ticklabel_format(axis="x", useOffset=False)
     return figure
+
+
+def file_figure(result: FileFit) -> Figure:
+    """:func:`spectrum_figure` for one trace of a saved file."""
+    trace, fit = result.spectrum, result.on_axis.mapped if result.on_axis else result.fit
+    return spectrum_figure(
+        trace.wavelength_nm, trace.power, fit, in_watts=trace.in_watts, window_nm=result.window_nm, axis=trace.axis
+    )
 
 
 def _outline(values: FloatArray) -> slice | NDArray[np.intp]:
@@ -65,12 +95,12 @@ def _outline(values: FloatArray) -> slice | NDArray[np.intp]:
     return np.unique(np.concatenate([starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1)]))
 
 
-def _grid(line: Resonance) -> FloatArray:
-    return np.union1d(np.linspace(*line.window_nm, 300), np.clip([line.wavelength_nm], *line.window_nm))
+def _grid(resonance: Resonance) -> FloatArray:
+    return np.union1d(np.linspace(*resonance.window_nm, 300), np.clip([resonance.wavelength_nm], *resonance.window_nm))
 
 
 def lines_figure(wavelength_nm: ArrayLike, power: ArrayLike, lines: Sequence[Resonance]) -> Figure:
-    """Each line over its samples, with its residuals beneath."""
+    """Each resonance over its samples, with its residuals beneath."""
     x, y, _ = tidy(wavelength_nm, power)
     columns = min(len(lines), _COLUMNS)
     rows = math.ceil(len(lines) / columns)
@@ -91,17 +121,17 @@ def lines_figure(wavelength_nm: ArrayLike, power: ArrayLike, lines: Sequence[Res
     return figure
 
 
-def _draw_line(top: Axes, bottom: Axes, x: FloatArray, y: FloatArray, line: Resonance) -> None:
-    window = slice(x.searchsorted(line.window_nm[0]), x.searchsorted(line.window_nm[1], "right"))
-    scale, kept, grid = max(line.baseline, line.extremum), _outline(y[window]), _grid(line)
+def _draw_line(top: Axes, bottom: Axes, x: FloatArray, y: FloatArray, resonance: Resonance) -> None:
+    window = slice(x.searchsorted(resonance.window_nm[0]), x.searchsorted(resonance.window_nm[1], "right"))
+    scale, kept, grid = max(resonance.baseline, resonance.extremum), _outline(y[window]), _grid(resonance)
     x, y = x[window][kept], y[window][kept]
-    offsets_pm = 1e3 * (x - line.wavelength_nm)
+    offsets_pm = 1e3 * (x - resonance.wavelength_nm)
     top.plot(offsets_pm, y / scale, ".", color=_DATA, markersize=3)
-    top.plot(1e3 * (grid - line.wavelength_nm), line.curve(grid) / scale, color=_FIT, linewidth=1.0)
-    flags = f"\n{', '.join(line.flags)}" if line.flags else ""
-    top.set_title(f"{line.wavelength_nm:.4f} nm, Q {line.q_loaded:,.0f}{flags}", fontsize=9)
+    top.plot(1e3 * (grid - resonance.wavelength_nm), resonance.curve(grid) / scale, color=_FIT, linewidth=1.0)
+    flags = f"\n{', '.join(resonance.flags)}" if resonance.flags else ""
+    top.set_title(f"{resonance.wavelength_nm:.4f} nm, Q {resonance.q_loaded:,.0f}{flags}", fontsize=9)
     top.tick_params(labelbottom=False, labelsize=8)
-    bottom.plot(offsets_pm, 100.0 * (y - line.curve(x)) / scale, ".", color=_DATA, markersize=2)
+    bottom.plot(offsets_pm, 100.0 * (y - resonance.curve(x)) / scale, ".", color=_DATA, markersize=2)
     bottom.axhline(0.0, color=_FIT, linewidth=0.8)
     bottom.set_xlim(top.get_xlim())
     bottom.set_xlabel("Offset (pm)", fontsize=8)
@@ -144,8 +174,8 @@ def add_fit(
         figure = lines_figure(wavelength_nm, power, lines[start : start + _LINES_PER_FIGURE])
         page.figure(figure, "Each fit over its samples. Residuals are in percent of the highest power.")
     if len(lines) < len(fit.resonances):
-        page.paragraph(f"Only the first {len(lines)} lines are drawn one by one. Give a window to see the others.")
-    if ring and any(line.solutions for line in ring.lines):
+        page.paragraph(f"Only the first {len(lines)} resonances are drawn one by one. Give a window to see the others.")
+    if ring and any(resonance.solutions for resonance in ring.lines):
         page.table(*coupling_table(ring))
 
 
@@ -159,8 +189,15 @@ def add_cascade(page: Page, cascade: CascadeFit) -> None:
 def add_file_fit(page: Page, result: FileFit) -> None:
     """Add a section for one trace of a saved file, with what was assumed in reading it."""
     spectrum = result.spectrum
-    page.heading(f"{result.path.name}, trace {result.column}" + (f" ({spectrum.name})" if spectrum.name else ""))
+    name = f" ({spectrum.name})" if spectrum.name else ""
+    page.heading(Verbatim(f"{result.path.name}, trace {result.column}{name}"))
     page.paragraph(" ".join(result.notes))
+    if result.on_axis and not result.on_axis.axis.is_absolute:
+        page.paragraph(file_headline(result))
+        page.figure(file_figure(result), "The trace, with any fit over it.")
+        for table in file_tables(result):
+            page.table(*table)
+        return
     arrays = (spectrum.wavelength_nm, spectrum.power)
     add_fit(page, *arrays, result.fit, ring=result.ring, in_watts=spectrum.in_watts, window_nm=result.window_nm)
     if result.cascade:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from aeflab.errors import InputError
-from aeflab_cli.console import DATA_PANEL, JsonOption, PlotOption, progress_bar, show, table
+from aeflab_cli.console import DATA_PANEL, JsonOption, PlotOption, progress_bar, show, table, wrapped
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -39,13 +39,18 @@ def command(
     ] = None,
     all_columns: Annotated[bool, typer.Option("--all-columns", help="Fit every trace.")] = False,
     window: Annotated[
-        tuple[float, float] | None, typer.Option(metavar="LO HI", help="Report only this range, in nm.")
+        tuple[float, float] | None,
+        typer.Option(
+            metavar="LO HI", help="Report only this range: in nm, or in the unit of an axis that has no wavelengths."
+        ),
     ] = None,
     kind: Annotated[Kind, typer.Option(help="Look for dips or for peaks.", rich_help_panel=_FILE)] = Kind.AUTO,
     axis_unit: Annotated[
         str | None,
         typer.Option(
-            metavar="UNIT", help="m, um, nm, pm, angstrom, THz, GHz, MHz, Hz, rad/s or cm-1.", rich_help_panel=_FILE
+            metavar="UNIT",
+            help="m, um, nm, pm, angstrom, THz, GHz, MHz, kHz, Hz, rad/s, cm-1, s, ms, us, ns, V, mV or samples.",
+            rich_help_panel=_FILE,
         ),
     ] = None,
     power_unit: Annotated[
@@ -53,6 +58,22 @@ def command(
         typer.Option(metavar="UNIT", help="dB, dBm, loss-dB, W, mW, uW, nW, pW or linear.", rich_help_panel=_FILE),
     ] = None,
     decimal: Annotated[Decimal | None, typer.Option(help="The decimal mark.", rich_help_panel=_FILE)] = None,
+    encoding: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Of a text file: such as gbk, shift-jis or cp1251.", rich_help_panel=_FILE),
+    ] = None,
+    carrier_nm: Annotated[
+        float | None,
+        typer.Option(help="The wavelength at the zero of an axis of detuning, time or voltage.", rich_help_panel=_FILE),
+    ] = None,
+    sweep_speed: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SPEED",
+            help="For an axis of time or voltage: in nm/s, or such as 2.5GHz/ms or 0.5GHz/V.",
+            rich_help_panel=_FILE,
+        ),
+    ] = None,
     radius_um: Annotated[
         float | None, typer.Option(help="Gives the group index and the loss.", rich_help_panel=_RING)
     ] = None,
@@ -93,6 +114,9 @@ def command(
         axis_unit=axis_unit,
         power_unit=power_unit,
         decimal=None if decimal is None else "," if decimal is Decimal.COMMA else ".",
+        encoding=encoding,
+        carrier_nm=carrier_nm,
+        sweep_speed=sweep_speed,
     )
     paths = list_sweeps(files)
     single = len(files) == 1 and paths == files and not all_columns
@@ -133,21 +157,13 @@ def _show_one(result: "FileFit", csv: Path | None, html: Path | None, plot: Path
     _gather([result], csv, html)
     if plot:
         from aeflab.reports.figures import save_figure
-        from aeflab.reports.fits.plots import spectrum_figure
+        from aeflab.reports.fits.plots import file_figure
 
-        trace = result.spectrum
-        save_figure(
-            spectrum_figure(
-                trace.wavelength_nm, trace.power, result.fit, in_watts=trace.in_watts, window_nm=result.window_nm
-            ),
-            plot,
-        )
-    tables = [fit_tables.resonance_table(result.fit), fit_tables.coupling_table(result.ring)]
-    if result.cascade:
-        tables.append(fit_tables.cascade_table(result.cascade))
+        save_figure(file_figure(result), plot)
     name = f" ({result.spectrum.name})" if result.spectrum.name else ""
-    head = f"{result.path}, trace {result.column}{name}\n{fit_tables.headline(result.fit, result.ring)}"
-    parts = [head, *(table(header, rows) for header, rows in tables if rows), "\n".join(result.notes)]
+    head = f"{result.path}, trace {result.column}{name}\n{wrapped(fit_tables.file_headline(result))}"
+    tables = (table(header, rows) for header, rows in fit_tables.file_tables(result))
+    parts = [head, *tables, "\n".join(map(wrapped, result.notes))]
     show(result.as_dict(), "\n\n".join(parts + _saved(csv, html, plot)), as_json=as_json)
 
 
@@ -158,6 +174,8 @@ def _gather(
     from aeflab.analysis.saved_sweeps import FileFailure
     from aeflab.reports.fits import tables as fit_tables
     from aeflab.reports.page import Page
+    from aeflab.reports.symbols import Verbatim
+    from aeflab.reports.verdict import Verdict
 
     records, summary, rows, errors, page = [], [], [], [], Page("Fitted spectra")
     for result in results:
@@ -166,7 +184,7 @@ def _gather(
         rows += fit_tables.csv_rows(result) if csv else []
         if isinstance(result, FileFailure):
             errors.append(result.error)
-            page.heading(result.path.name)
+            page.heading(Verbatim(result.path.name))
             page.warning(result.error)
         elif html:
             from aeflab.reports.fits.plots import add_file_fit
@@ -178,6 +196,12 @@ def _gather(
         if len(summary) > 1:
             page.heading("All files")
             page.table(fit_tables.SUMMARY_HEADER, summary)
+        doubts = sum(row[-1].endswith("unfitted") for row in summary)
+        details = [f"{len(errors)} could not be read."] * bool(errors) + [
+            f"In {doubts}, a deep feature is not fitted."
+        ] * bool(doubts)
+        headline = f"Fitted {len(records) - len(errors)} of {len(records)} traces."
+        page.verdict = Verdict("failed" if errors else "caution" if doubts else "done", headline, tuple(details))
         html.parent.mkdir(parents=True, exist_ok=True)
         page.save(html)
     failure = "\n".join([f"{len(errors)} of {len(records)} could not be fitted.", *errors]) if errors else None

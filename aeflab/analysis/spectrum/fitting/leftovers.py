@@ -1,4 +1,4 @@
-"""What the first search left over. Each deep feature is fitted, together with its neighbours, or set aside with a reason.
+"""What the first search left over. Each deep feature is fitted with its neighbours, or set aside with a reason.
 
 The first search fits one resonance at a time and asks each to stand clear of its flanks, which resonances in a cluster,
 at a crossing or on a strong ripple do not. The thresholds were tuned on some 90 public sweeps of rings,
@@ -30,6 +30,7 @@ _SNR_IF_ALIKE, _SNR_ALONE = 4.5, 12.0
 # Strong ripple keeps any dip from reaching those, but a deep one still stands far above that ripple in dB.
 _SNR_IF_DEEP, _DEEP_DB = 2.5, 8.0
 _ALIKE_WIDTHS = 3.0
+_JUMP_SAMPLES = 24  # In two linewidths. With so many, a step of most of the depth is a jump and no flank.
 _RESOLVED_SAMPLES = 2.0  # In a linewidth. With fewer, a spike fits as well.
 _TOUCHING = 2.0  # Times the sum of two widths. A like neighbour there adds 1.5% to the height.
 _NEIGHBOUR_WIDTHS = 25.0
@@ -72,12 +73,17 @@ def fit_leftovers(
     leftovers: list[Leftover] = [(member.feature, Reason.FRINGE) for member in fringes if member.feature]
     for feature in unexplained:
         contrast = over_ripple(feature, features)
-        if (reason := _why_not_tried(x, feature, contrast)) is None:
+        if (reason := _why_not_tried(x, y, feature, contrast)) is None:
             members.append(_Member(feature.shape, feature, contrast=contrast))
         elif contrast >= _LISTED_OVER_RIPPLE or feature.depth_db >= _ALWAYS_LISTED_DB:
             leftovers.append((feature, reason))
     members.sort(key=lambda member: member.shape.centre_nm)
     widths_nm = _known_widths_nm(x, members)
+    if not widths_nm.size:
+        ripple = [feature for feature, reason in leftovers if reason == Reason.FRINGE]
+        outdone = [member.feature for member in members if member.feature and _is_outdone(member.feature, ripple)]
+        members = [member for member in members if member.feature not in outdone]
+        leftovers += [(feature, Reason.RIPPLE) for feature in outdone]
     result: list[WindowFit] = []
     for low, high in _clusters([member.shape for member in members]):
         cluster = members[low:high]
@@ -142,6 +148,12 @@ def _is_a_fringe(member: _Member, unexplained: list[Feature], features: list[Fea
     return like >= _FRINGES_NEAR and over_ripple(own, features) < _OVER_RIPPLE
 
 
+def _is_outdone(feature: Feature, fringes: list[Feature]) -> bool:
+    """Stray light is full of swings, and one that lies in a lull may stand out from the trace beside it."""
+    alike = (other for other in fringes if 1 / _ALIKE_WIDTHS < other.width_nm / feature.width_nm < _ALIKE_WIDTHS)
+    return sum(other.depth_db > feature.depth_db for other in alike) >= _FRINGES_NEAR
+
+
 def _known_widths_nm(x: FloatArray, members: list[_Member]) -> FloatArray:
     """The widths of the resonances that are beyond doubt: those fitted, or else the teeth of a comb of features."""
     shapes = [member.shape for member in members if member.fit]
@@ -155,14 +167,17 @@ def _known_widths_nm(x: FloatArray, members: list[_Member]) -> FloatArray:
     return np.array([shape.width_nm for shape in shapes])
 
 
-def _why_not_tried(x: FloatArray, feature: Feature, contrast: float) -> Reason | None:
+def _why_not_tried(x: FloatArray, y: FloatArray, feature: Feature, contrast: float) -> Reason | None:
     if feature.centre_nm < MIN_Q * feature.width_nm:
         return Reason.BROAD
     if contrast < _OVER_RIPPLE:
         return Reason.RIPPLE if contrast >= _LISTED_OVER_RIPPLE else Reason.FRINGE
     if min(feature.centre_nm - x[0], x[-1] - feature.centre_nm) < feature.width_nm:
         return Reason.END
-    return None if feature.has_wings else Reason.GLITCH
+    low, high = x.searchsorted(feature.centre_nm + feature.width_nm * np.array([-1.0, 1.0])).tolist()
+    if high - low < _JUMP_SAMPLES:
+        return None if feature.has_wings else Reason.GLITCH
+    return None if np.abs(np.diff(y[low:high])).max() < 0.7 * feature.prominence else Reason.GLITCH
 
 
 def _clusters(shapes: list[LineShape]) -> Iterator[tuple[int, int]]:

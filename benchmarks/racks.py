@@ -97,7 +97,7 @@ def one_large_sweep(rack):
     with open_bench(f"sim:high-q,rings=1,monitors=no,scope_points=2000000,rack={rack}") as bench:
         bench.light.set_power_dbm(0.0)
         tracemalloc.start()
-        sweep = bench.sweep(1500.0, 1600.0, 1e-4, averaging_s=1e-5)
+        sweep = bench.sweep(1520.0, 1620.0, 1e-4, averaging_s=1e-5)
         peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
     print(f"{rack:10}{len(sweep.wavelength_nm):9} points{peak_mb:6.0f} MB", end="")
     if sys.platform == "linux":

@@ -175,12 +175,12 @@ def test_a_sweep_against_time_keeps_its_speed_and_triggers_where_it_says(rack):
         assert (plan.speed_nm_per_s, plan.stop_nm) == (pytest.approx(2.0, abs=0.06), 1552.0)
         laser.start_timed_sweep()
         seen_nm = []
-        for _ in range(2):
-            rack.clock.sleep(0.6)
+        for wait_s in (0.9, 0.4):
+            rack.clock.sleep(wait_s)
             with rack.backend.rig.present():
                 seen_nm.append(port.present_nm)
         laser.finish_timed_sweep()
-        assert (seen_nm[1] - seen_nm[0]) / 0.6 == pytest.approx(plan.speed_nm_per_s, rel=0.02)
+        assert (seen_nm[1] - seen_nm[0]) / 0.4 == pytest.approx(plan.speed_nm_per_s, rel=0.02)
         assert port.present_nm == pytest.approx(1552.0, abs=1e-3)
     assert pulses == ([] if plan.trigger_nm is None else pytest.approx([plan.trigger_nm] * 2, abs=1e-3))
     laser.stop_sweep()

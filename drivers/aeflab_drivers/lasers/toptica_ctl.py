@@ -188,7 +188,11 @@ class TopticaCtl(LaserDriver, TimedLaser):
         self.wait_settled()
         with self.wire.lock:
             self._known_idle = False
-            trigger_nm = self._load_wide_scan(sweep) if self._has_wide_scans else self._load_motor_scan(sweep)
+            trigger_nm = None
+            if self._has_wide_scans:
+                trigger_nm = self._load_wide_scan(sweep)
+            else:
+                self._load_motor_scan(sweep)
             self._sweep = sweep
         return TimedPlan(sweep.start_nm, sweep.stop_nm, speed, trigger_nm)
 

@@ -13,6 +13,7 @@ from aeflab.analysis.spectrum.notes import Wording
 from aeflab.analysis.spectrum.scales import loss_note, settle_scale
 from aeflab.analysis.spectrum.search import MIN_POINTS, search_trace
 from aeflab.analysis.trace_choice import MAX_TRIED, bright_traces, choose_trace, is_other_port
+from aeflab.display import ShownInNotebook
 from aeflab.errors import InputError
 from aeflab.files.cells import DecimalMark
 from aeflab.records.spectra import Spectrum
@@ -76,7 +77,7 @@ class FitOptions:
 
 
 @dataclass(frozen=True)
-class FileFit:
+class FileFit(ShownInNotebook):
     """The fit of one trace of a file.
 
     Attributes
@@ -278,7 +279,7 @@ class _Sweeps:
                 raise InputError(
                     f"the ring's figures need wavelengths. Give your own values of {spectrum.axis.advice}."
                 )
-            empty = replace(fit, resonances=(), fsr_nm=None, fsr_ci95_nm=None, unfitted=())
+            empty = replace(fit, resonances=(), fsr_nm=None, fsr_ci95_nm=None, unfitted=(), _trace=None)
             no_ring, said = RingFit((), None, ()), (*notes, *fit.notes)
             return FileFit(
                 self.path, column, names, None, spectrum, self._window_nm, empty, no_ring, None, said, on_axis

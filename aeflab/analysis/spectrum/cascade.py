@@ -12,6 +12,7 @@ from aeflab.analysis.spectrum.fitting.uncertainty import reweigh
 from aeflab.analysis.spectrum.results import Resonance
 from aeflab.analysis.spectrum.search import fit_spectrum, tidy
 from aeflab.arrays import FloatArray
+from aeflab.display import ShownInNotebook
 from aeflab.errors import InputError
 from aeflab.least_squares import Solution, solve
 from aeflab.model.design import design_cascade
@@ -22,7 +23,7 @@ _FREE = [CENTRE, LOG_WIDTH, BACKGROUND, HEIGHT]
 
 
 @dataclass(frozen=True)
-class CascadeFit:
+class CascadeFit(ShownInNotebook):
     """A peak fitted as the product of like line shapes.
 
     Sweeping the wavelength up the short-wavelength flank detunes every ring as the control I would, by a + b I

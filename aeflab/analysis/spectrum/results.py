@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from aeflab.analysis.spectrum.shape import LineShape, Surroundings
 from aeflab.arrays import FloatArray
+from aeflab.display import ShownInNotebook
 
 Kind = Literal["dips", "peaks", "none"]
 
@@ -94,7 +95,7 @@ class Unfitted:
 
 
 @dataclass(frozen=True)
-class SpectrumFit:
+class SpectrumFit(ShownInNotebook):
     """What :func:`fit_spectrum` found in one trace.
 
     Attributes
@@ -117,6 +118,8 @@ class SpectrumFit:
     kind: Kind
     notes: tuple[str, ...]
     unfitted: tuple[Unfitted, ...] = ()
+    # The samples and the window, for the plot in a notebook.
+    _trace: tuple[FloatArray, FloatArray, tuple[float, float]] | None = field(default=None, repr=False, compare=False)
 
     def as_dict(self) -> dict[str, object]:
         return {

@@ -10,6 +10,7 @@ from aeflab.analysis.resonance.model import BACKGROUND, CENTRE, HEIGHT, LOG_WIDT
 from aeflab.analysis.spectrum.results import Resonance, SpectrumFit
 from aeflab.analysis.spectrum.shape import LineShape
 from aeflab.arrays import FloatArray
+from aeflab.display import ShownInNotebook
 from aeflab.errors import InputError
 from aeflab.model import checks
 
@@ -53,7 +54,7 @@ class RingLine:
 
 
 @dataclass(frozen=True)
-class RingFit:
+class RingFit(ShownInNotebook):
     """What a spectrum says of a ring.
 
     Attributes

@@ -105,6 +105,7 @@ def search_trace(
         raise InputError(f"the nominal FSR is {nominal_fsr_nm} nm. Give a positive number, or leave it out.")
     x, y, notes = tidy(wavelength_nm, power)
     window = low, high = _window(x, window_nm)
+    trace = (x, y, window)
     near = slice(*x.searchsorted((low - _MARGIN_NM, high + _MARGIN_NM)))
     unit = float(max(y[near].max(), -y[near].min())) or 1.0
     x, y = x[near], y[near] / unit
@@ -134,7 +135,7 @@ def search_trace(
     inside = [k for k, fit in enumerate(fits) if low <= fit.shape.centre_nm <= high]
     if not inside:
         notes.append(why_none(copies[0], kind, found.fringes, len(fits)))
-        return SpectrumFit((), None, None, "none", tuple(notes), tuple(unfitted))
+        return SpectrumFit((), None, None, "none", tuple(notes), tuple(unfitted), trace)
     shapes = [fit.shape for fit in fits]
     combs = find_combs(shapes, [fit.snr for fit in fits], (float(x[0]), float(x[-1])))
     combs = _ranked(_with_an_fsr(combs, shapes, float(x[-1] - x[0])), fits, set(inside))
@@ -149,7 +150,7 @@ def search_trace(
         notes.append(f"The resonances are {found.kind}, as at a {'through' if found.kind == 'dips' else 'drop'} port.")
     notes += family_notes([spacing for spacing, _ in spacings], [each.family for each in resonances], wording)
     fsr_nm, fsr_ci95_nm = spacings[0] if spacings else (None, None)
-    return SpectrumFit(resonances, fsr_nm, fsr_ci95_nm, found.kind, tuple(notes), tuple(unfitted))
+    return SpectrumFit(resonances, fsr_nm, fsr_ci95_nm, found.kind, tuple(notes), tuple(unfitted), trace)
 
 
 def tidy(wavelength_nm: ArrayLike, power: ArrayLike) -> tuple[FloatArray, FloatArray, list[str]]:

@@ -11,6 +11,7 @@ from scipy.constants import speed_of_light
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
 
+_LIGHT_NM_GHZ: float = speed_of_light  # A wavelength in nm times its frequency in GHz.
 USUAL_CARRIER_NM = 1550.0
 _STAND_IN_SPAN_GHZ = 250.0  # 2 nm: short enough that no resonance within it is refused as too broad.
 _GHZ = {"THz": 1e3, "GHz": 1.0, "MHz": 1e-3, "kHz": 1e-6, "Hz": 1e-9}
@@ -56,17 +57,17 @@ class RelativeAxis:
         offsets = np.asarray(values, dtype=np.float64) - self.origin
         if self.nm_per_unit:
             return self.origin_nm + self.nm_per_unit * offsets
-        return speed_of_light / (speed_of_light / self.origin_nm + self.ghz_per_unit * offsets)
+        return _LIGHT_NM_GHZ / (_LIGHT_NM_GHZ / self.origin_nm + self.ghz_per_unit * offsets)
 
     def from_nm(self, wavelength_nm: ArrayLike) -> FloatArray:
         wavelength_nm = np.asarray(wavelength_nm, dtype=np.float64)
         if self.nm_per_unit:
-            return self.origin + (wavelength_nm - self.origin_nm) / self.nm_per_unit
-        return self.origin + speed_of_light * (1 / wavelength_nm - 1 / self.origin_nm) / self.ghz_per_unit
+            return np.asarray(self.origin + (wavelength_nm - self.origin_nm) / self.nm_per_unit)
+        return np.asarray(self.origin + _LIGHT_NM_GHZ * (1 / wavelength_nm - 1 / self.origin_nm) / self.ghz_per_unit)
 
     def distance(self, distance_nm: float, at_nm: float) -> float:
         """A small distance in nm, in the axis' unit."""
-        return abs(distance_nm / (self.nm_per_unit or self.ghz_per_unit * at_nm**2 / speed_of_light))
+        return abs(distance_nm / (self.nm_per_unit or self.ghz_per_unit * at_nm**2 / _LIGHT_NM_GHZ))
 
     @property
     def advice(self) -> str:

@@ -150,7 +150,8 @@ def _relative_axis(table: Columns, source: str, chosen: str | None, scale: AxisS
 def _is_scan(values: FloatArray) -> bool:
     values = values[np.isfinite(values)]
     passes = _passes(values) if values.size >= MIN_POINTS and np.ptp(values) > 0 else []
-    bends = (np.abs(values[part] - np.linspace(*values[part][[0, -1]], values[part].size)).max() for part in passes)
+    ramps = [values[part] for part in passes]
+    bends = (np.abs(ramp - np.linspace(ramp[0], ramp[-1], ramp.size)).max() for ramp in ramps)
     return bool(passes) and max(bends) < _MAX_BEND * np.ptp(values)
 
 

@@ -210,8 +210,10 @@ def _fit_cluster(
     while len(cluster) > len(before) or (len(cluster) > 1 and not refused):
         guesses = _guesses(cluster, periodic=broad < 2)
         fits = _fit(x, y, guesses, outside)
-        pairs = list(zip(cluster, guesses, fits or [None] * len(cluster), strict=True))
-        reasons = [_why_refused(x, y, member, guess, fit, known_widths_nm) for member, guess, fit in pairs]
+        reasons = [
+            _why_refused(x, y, member, guesses[k], fits[k] if fits else None, known_widths_nm)
+            for k, member in enumerate(cluster)
+        ]
         if fits and not any(reasons):
             return fits, refused
         new = [k for k, member in enumerate(cluster) if member.fit is None]

@@ -31,6 +31,7 @@ from aeflab_sim.backend import SimulatedBackend
 KINDS = (*instrument_faults.KINDS, *pc_faults.KINDS)
 # A survey costs a tenth of the others, and meets the same drivers and the same ways out.
 JOB_SHARES = {"survey": 0.86, "softmax": 0.07, "calibrate": 0.07}
+RACK_WEIGHTS = {"rack=daq": 0.5, "rack=scope": 0.5}  # these cost several times as much to simulate
 TYPICAL_SHARE, LEFTOVER_SHARE, RESUMED_SHARE = 0.3, 0.3, 0.2
 _HANG_S = 900.0  # of bench time, beyond a clean run
 
@@ -48,7 +49,8 @@ def draw(number: int, random: np.random.Generator, kind: str | None, job: str | 
     elif kind == "fibre_loss" and drawn_job == "survey":  # a survey would rightly report the lower power
         drawn_job = str(random.choice(["softmax", "calibrate"]))
     racks = RACKS if drawn_job == "survey" and kind != "tec_runaway" else WHOLE_RACKS
-    rack = int(random.integers(len(racks)))
+    weights = np.array([RACK_WEIGHTS.get(rack, 1.0) for rack in racks])
+    rack = int(random.choice(len(racks), p=weights / weights.sum()))
     setup = Setup(racks[rack], "typical" if random.random() < TYPICAL_SHARE else "ideal", seed=rack)
     left_by_somebody = random.random() < LEFTOVER_SHARE or kind == "leftover_settings"
     return Trial(number, kind, lasting, job or drawn_job, setup, left_by_somebody)

@@ -27,6 +27,7 @@ _PLAIN_TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "bool", 
 _TEXT_KEYS = ("name", "chip", "password")  # a chip called 1.10 is not the chip 1.1
 _Model = TypeVar("_Model", bound=BaseModel)
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
 def suggestion(word: str, valid: Sequence[str]) -> str:
@@ -95,7 +96,11 @@ def parse_document(text: str, name: str) -> Document:
 
 
 def dump_document(data: Mapping[str, Any]) -> str:
-    return yaml.safe_dump(dict(data), sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
+    style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "default_flow_style": None, "width": 120}
+    try:
+        return str(yaml.dump(dict(data), Dumper=_Dumper, **style))
+    except UnicodeEncodeError:  # only the slower writer can escape a file name that is not valid text
+        return str(yaml.safe_dump(dict(data), **style))
 
 
 def _check_size(text: str, name: str) -> None:

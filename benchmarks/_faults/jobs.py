@@ -91,8 +91,9 @@ class Survey(BenchProcedure):
         swept_w = np.interp(probe_nm + np.arange(1, 5) * 0.01, sweep.wavelength_nm, sweep.port_w(port[0]))
         self._after(session, 4)
         levels_v = [*bench.heaters.read_back_v(), *bench.electrodes.read_back_v()]
+        noise_w = bench.meters.floor_w(chip.ports[port[0]], 1e-3, 2 * read_w)
         bench.check()
-        session.record(powers_w=[read_w, *scan_w.ravel(), *swept_w], levels_v=levels_v)
+        session.record(powers_w=[read_w, *scan_w.ravel(), *swept_w], levels_v=levels_v, noise_w=noise_w)
 
     def shutdown(self) -> None:
         self.own_code(self.session, SURVEY_STEPS)

@@ -18,9 +18,12 @@ from aeflab_sim import truth
 
 _ERROR_SLACK, _ROW_SLACK = 0.005, 0.003
 _POWER_SLACK = {"ideal": 0.01, "typical": 0.05}  # on a typical bench the fibres wander
+_SIGMAS = 6  # of the detector's noise, which matters only on the oscilloscope's dim port
 _LEVEL_SLACK_V = 0.05
 _LIMIT_SLACK = 1.002  # for the DACs' rounding
 _RUNAWAY_S = 120.0  # a TEC that was left on passes its limit in this time
+
+_readable_bench_files: set[bytes] = set()
 
 
 class Judge:
@@ -106,7 +109,8 @@ class Judge:
         found, wanted = folder.result, self.clean.result
         self.require(folder.status != "finished" or "powers_w" in found, "wrong result", "its readings are missing")
         if "powers_w" in found:
-            off = np.abs(np.array(found["powers_w"], dtype=float) / wanted["powers_w"] - 1).max()
+            off_w = np.abs(np.array(found["powers_w"], dtype=float) - wanted["powers_w"]) - _SIGMAS * wanted["noise_w"]
+            off = (off_w / np.abs(wanted["powers_w"])).max()
             self.require(off <= _POWER_SLACK[self.trial.setup.realism], "wrong result", f"a power is off by {off:.3f}")
             off_v = np.abs(np.subtract(found["levels_v"], wanted["levels_v"])).max()
             self.require(off_v <= _LEVEL_SLACK_V, "wrong result", f"a level is off by {off_v:.3f} V")
@@ -150,7 +154,9 @@ class Judge:
 
 def _read_whole(path: Path) -> Run:
     folder = open_run(path)
-    load_bench(path / BENCH)
+    if (bench_file := (path / BENCH).read_bytes()) not in _readable_bench_files:
+        load_bench(path / BENCH)
+        _readable_bench_files.add(bench_file)
     folder.results()
     for name in folder.trace_names():
         folder.trace(name)

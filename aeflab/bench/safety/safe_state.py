@@ -141,5 +141,5 @@ def _ramp_down(bank: Bank) -> None:
     bank.finish_move(attempts=1)
     worst_v = float(np.abs(bank.read_back_v(attempts=1)).max())
     if not worst_v <= bank.source.readback_tolerance_v:
-        bank.levels_v = None
-        raise InstrumentError(f"{bank.name}: an output still reads {worst_v:.3f} V.")
+        bank.levels_v, advice = None, bank.source.readback_advice
+        raise InstrumentError(f"{bank.name}: an output still reads {worst_v:.3f} V. {advice}".rstrip())

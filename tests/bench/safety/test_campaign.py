@@ -11,6 +11,7 @@ from aeflab.bench.safety import safe_state
 from aeflab.records import results_table
 from aeflab.records.rows import RowFile
 from aeflab_procedures import Calibrate, run
+from aeflab_sim.emulators.catalogue import emulator_names
 
 pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals, and forks"),
@@ -55,6 +56,11 @@ def test_a_fibre_that_slips_for_a_moment_leaves_no_wrong_scale(faults, tmp_path,
         assert bench.backend.strikes
     wanted = clean.calibration.channels[0]
     assert (found.scale, found.one_point_scale) == pytest.approx((wanted.scale, wanted.one_point_scale), rel=0.005)
+
+
+def test_the_campaign_has_every_emulator(faults):
+    drivers = {entry.driver for rack in faults.RACKS for entry in faults.Setup(rack).config().instruments.values()}
+    assert drivers == set(emulator_names())
 
 
 def breaches(faults, kind, job):

@@ -1,3 +1,6 @@
+import contextlib
+
+import numpy as np
 import pytest
 
 from aeflab.bench.bench import open_bench
@@ -126,3 +129,20 @@ def test_a_bug_in_one_driver_leaves_no_other_instrument_live():
     with pytest.raises(UnsafeError, match="voa: division by zero"):
         bench.close()
     assert truth.unsafe_outputs(bench.backend) == []
+
+
+def test_a_voltage_attenuator_stays_dark_while_its_laser_cannot_be_switched_off():
+    bench = open_bench(virtual("attenuator=voltage"))
+    port = bench.chip.channels[0].attenuator
+    (drive,) = (bank for bank in bench.banks if bank.group.purpose == "attenuator")
+    drive.start_move(np.array([bench.config.voltage_attenuators[port].dark_v]))
+    bench.heaters.set(2.0)
+    bench.backend.inject("timeout", "laser", lasting=True)
+    with pytest.raises(UnsafeError, match="since a laser may still be on"):
+        bench.make_safe()
+    assert [line.split()[0] for line in truth.unsafe_outputs(bench.backend)] == [str(port)]
+    bench.backend.clear_faults()
+    rescue(bench.config, backend=bench.backend)
+    assert truth.unsafe_outputs(bench.backend) == []
+    with contextlib.suppress(UnsafeError):
+        bench.close()

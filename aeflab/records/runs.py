@@ -18,6 +18,7 @@ from aeflab.errors import InputError
 from aeflab.files.json_values import plain, rebuilt
 from aeflab.files.text import read_text
 from aeflab.files.writing import to_json, write_atomically
+from aeflab.records.export.methods import Exportable
 from aeflab.records.results_table import read_table
 from aeflab.records.traces import Trace as Trace
 from aeflab.records.traces import read_trace, trace_bytes
@@ -34,7 +35,7 @@ _Result = TypeVar("_Result")
 Status = Literal["running", "finished", "failed", "aborted", "killed"]
 
 
-class Run:
+class Run(Exportable):
     """A run folder, for reading. ``open_run`` makes one.
 
     Attributes

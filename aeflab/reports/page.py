@@ -84,6 +84,10 @@ class Page:
             f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{_html(caption)}</figcaption></figure>'
         )
 
+    def fragment(self) -> str:
+        """The verdict and the parts alone, with no style sheet, for the output cell of a notebook."""
+        return "<div>" + "\n".join([self._verdict(), *self._parts]) + "</div>"
+
     def save(self, path: Path) -> None:
         style = Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
         subtitle = f'<p class="subtitle">{self._subtitle}</p>' if self._subtitle else ""

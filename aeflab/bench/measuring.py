@@ -297,8 +297,9 @@ class MeasuringBench:
                 self.meters.zero(ports)
 
     def _name_faint_ports(self, acquisition: AcquisitionSettings, readings: FloatArray) -> None:
-        """Once for each port, in the log. The readings stand, since averaging can see below a noisy step."""
-        if readings.size and (faint := self.meters.under_one_step(acquisition.ports, readings)) and self.light.lit:
+        """Once for each port, in the log, if none has more. The readings stand: averaging sees below a noisy step."""
+        faint = self.meters.under_one_step(acquisition.ports, readings) if readings.size else {}
+        if faint.keys() == set(acquisition.ports) and self.light.lit:
             for port in sorted(faint.keys() - self._named_as_faint, key=str):
                 self._named_as_faint.add(port)
                 log.warning("%s", faint[port])

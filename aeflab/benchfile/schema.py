@@ -14,6 +14,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    WithJsonSchema,
     field_validator,
     model_validator,
 )
@@ -73,7 +74,9 @@ class Port:
         return f"{self.instrument}/{self.channel}"
 
 
-PortField = Annotated[Port, PlainValidator(Port.parse), PlainSerializer(Port.__str__, return_type=str)]
+PortField = Annotated[
+    Port, PlainValidator(Port.parse), PlainSerializer(Port.__str__, return_type=str), WithJsonSchema({"type": "string"})
+]
 
 
 class InstrumentConfig(Section):
@@ -424,7 +427,9 @@ class BenchConfig(Section):
     voltage_attenuators: dict[PortField, VoltageAttenuator] = {}
     """Each attenuator that is driven by a voltage, under the source channel that drives it, such as daq/3."""
     chip: ChipConfig
+    """What is wired to the chip."""
     limits: Limits
+    """What the chip survives."""
     backend_section: Any = Field(None, exclude=True)
     """The validated model of the backend's own section, such as ``virtual``."""
     source: str = Field("", exclude=True)

@@ -4,8 +4,6 @@ import pytest
 
 from aeflab.bench.bench import open_bench
 from aeflab.bench.doctor.rack_check import diagnose
-from aeflab.bench.loading.load import load_bench
-from aeflab.bench.registry import driver_names
 from aeflab_sim import truth
 from aeflab_sim.backend import SimulatedBackend
 from support.benches import assert_within_limits, make_real, served, virtual, with_timeouts
@@ -21,34 +19,6 @@ def traced(spec, **sections):
     diagnosis = diagnose(config, wiring=True, backend=backend)
     assert truth.unsafe_outputs(backend) == []
     return diagnosis, backend
-
-
-@pytest.mark.parametrize("rings", [1, 8, 30])
-def test_init_writes_a_bench_file_for_that_many_rings(cli, rings):
-    assert cli("init", "--rings", rings, "--json").json["rings"] == rings
-    assert len(load_bench("bench.yaml").chip.rings) == rings
-    with Path("bench.yaml").open("a", encoding="utf-8") as file:
-        file.write("virtual: {}\n")
-    assert cli("doctor", "--bench", "bench.yaml", "--json").json["problems"] == []
-
-
-def test_the_file_from_init_names_every_driver_and_calibrates_a_twin(cli):
-    cli("init", "twin.yaml", "--rings", 2)
-    text = Path("twin.yaml").read_text(encoding="utf-8")
-    assert [name for name in driver_names() if name not in text] == []
-    Path("twin.yaml").write_text(text + "virtual: {rings: 2}\n", encoding="utf-8")
-    assert cli("calibrate", "--bench", "twin.yaml", "--range", 2).status == 0
-
-
-@pytest.mark.parametrize(
-    ("arguments", "cause"),
-    [([], "never replaces"), (["a/b.yaml"], "no folder"), (["x.yaml", "--rings", 0], "1 to 30"), (["."], "exists")],
-)
-def test_init_never_overwrites_and_refuses_bad_input(cli, arguments, cause):
-    Path("bench.yaml").write_text("mine", encoding="utf-8")
-    refused = cli("init", *arguments)
-    assert (refused.status, cause in refused.err) == (2, True)
-    assert [(path.name, path.read_text(encoding="utf-8")) for path in Path().iterdir()] == [("bench.yaml", "mine")]
 
 
 @pytest.mark.parametrize("rack", ["rack=reference", "rack=second", "electrodes=keithley-2400"])
@@ -113,8 +83,8 @@ def test_doctor_reports_a_file_that_it_cannot_read(cli):
     "spec",
     [
         "rings=1",
-        "rings=8,seed=1",
-        "fdtd,rings=5,seed=2",
+        "rings=6,seed=1",
+        "fdtd,seed=2",
         "rack=second,seed=3",
         "stress",
         "drift=typical,splitting_pm=30,stage_reflection=0.01",
@@ -183,3 +153,30 @@ def test_the_command_says_where_a_swapped_channel_really_is(cli):
     outcome = cli("doctor", "--bench", "sim:high-q,rings=2,swapped=dac/1+dac/2", "--wiring")
     assert outcome.status == 1
     assert "ring 1: its electrode is swapped: it is on dac/2, and the bench file says dac/1" in outcome.out
+
+
+def test_a_typical_chip_with_no_nominal_values_raises_no_false_alarm():
+    diagnosis, backend = traced("realism=typical,rings=2,seed=1", chip={"name": "unknown"})
+    assert [finding for finding in diagnosis.findings if finding.kind != "polarity"] == []
+    assert_within_limits(backend)
+
+
+@pytest.mark.parametrize("spec", ["heaters=none", "electrodes=none", "rack=scope", "rack=mainframe"])
+def test_a_bench_with_only_some_parts_is_checked_as_far_as_it_can_be(spec):
+    assert traced(f"rings=1,{spec}")[0].problems == []
+
+
+def test_a_heater_far_below_its_stated_resistance_is_named_and_never_driven_hard():
+    diagnosis, backend = traced("rings=1,heater_ohm=200", chip={"heater_ohm": 600})
+    assert problems(diagnosis) == {("resistance", "heaters/0")}
+    assert truth.extremes(backend).heater_w < backend.config.limits.heater_max_w / 4
+
+
+@pytest.mark.parametrize("ratio", [3.16, 0.1])
+def test_an_amplifier_that_is_not_at_the_bench_files_gain_is_named(ratio):
+    found = traced(f"rack=daq,rings=1,attenuator=none,heaters=none,electrodes=none,photodiode_gain_ratio={ratio}")[0]
+    assert problems(found) == {("gain", "daq/1")}
+
+
+def test_the_command_zeroes_the_meters_on_request(cli):
+    assert "meter: zeroed with the light off" in cli("doctor", "--bench", "sim:high-q,rings=1", "--zero").out

@@ -19,7 +19,8 @@ from aeflab.errors import InputError, InstrumentError
 TIME_CONSTANTS_PER_STEP = 2.0  # an amplifier's lag then blurs the spectrum by half a step
 
 _POINTS_PER_FRINGE = 8.0
-_POINTS_PER_PULSE = 40  # timing an edge to the nearest point is then good to 1% of the step between pulses
+_STEPS_PER_PULSE = 40
+_POINTS_PER_STEP_FOR_PULSES = 4  # timing an edge to the nearest point is then good to 0.2% of the step between pulses
 _FINEST_PULSE_STEP_NM = 0.01  # every swept laser with a driver can pulse at multiples of this
 _LATE_SHARE, _LATE_S = 0.15, 0.05  # how much longer than planned a sweep may take
 _START_LATENCY_S = 1.0  # between the command and the motion, for a record that no trigger starts
@@ -55,6 +56,8 @@ class TimedSweep:
         # A laser that can do both is asked for step pulses only if an input records them.
         wants_pulses = self._chip.sweep_pulses is not None and self._fringes is None
         self._by_steps = isinstance(laser, SweptLaser) and (wants_pulses or not isinstance(laser, TimedLaser))
+        if wants_pulses:
+            self._record_step_nm = step_nm / _POINTS_PER_STEP_FOR_PULSES
         self._channels: dict[str, list[int]] = {}
         self.axis = WavelengthAxis()
         self.warnings: list[str] = []
@@ -133,7 +136,7 @@ class TimedSweep:
         if isinstance(self._laser, TimedLaser) and not self._by_steps:
             return self._laser.prepare_timed_sweep(start_nm, stop_nm, speed_nm_per_s)
         assert isinstance(self._laser, SweptLaser)
-        wanted_nm = min(_POINTS_PER_PULSE * self._record_step_nm, (stop_nm - start_nm) / 10)
+        wanted_nm = min(_STEPS_PER_PULSE * self._step_nm, (stop_nm - start_nm) / 10)
         step_nm = round(math.ceil(wanted_nm / _FINEST_PULSE_STEP_NM) * _FINEST_PULSE_STEP_NM, 4)
         plan = self._laser.prepare_sweep(start_nm, stop_nm, step_nm, step_nm / speed_nm_per_s)
         return TimedPlan(start_nm, stop_nm, step_nm / plan.period_s, start_nm, step_nm)
@@ -159,6 +162,10 @@ class TimedSweep:
                     triggered=taken.triggered,
                 )
             except AxisError as error:
+                port = self._fringes.detector
+                if np.isposinf(self._signal(taken, port)[1]).any():
+                    meter = self._meters.photodiodes(port.instrument)
+                    raise meter.clipping_error(port.channel, below=False, light_w=None).on(port) from None
                 raise InstrumentError(
                     f"the interferometer on {self._fringes.detector} {error}. Check its fibre, its cable and "
                     "chip.interferometer.fsr_mhz, or remove it from the bench file."

@@ -57,7 +57,7 @@ def from_pulses(times_s: FloatArray, signal: FloatArray, period_s: float, pulses
     _require_even(edges_s, "pulse")
     # An edge is known only to the nearest point, so the curve may miss each by the rms of that rounding.
     rounding_nm = (pulses_nm[-1] - pulses_nm[0]) / edges_s[-1] * (times_s[1] - times_s[0]) / np.sqrt(12)
-    spline = UnivariateSpline(edges_s, pulses_nm - pulses_nm[0], s=count * rounding_nm**2)
+    spline = UnivariateSpline(edges_s, pulses_nm - pulses_nm[0], k=min(5, count - 1), s=count * rounding_nm**2)
     axis = WavelengthAxis("pulse train", float(1e3 * rounding_nm), _ripple(spline(edges_s, 1)))
     return Timebase(_continued(edges_s, spline(edges_s) + pulses_nm[0], CubicSpline), axis)
 

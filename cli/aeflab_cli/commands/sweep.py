@@ -14,7 +14,7 @@ def command(
     bench: BenchOption,
     start_nm: Annotated[float | None, typer.Option(help="By default half an FSR below the rings.")] = None,
     stop_nm: Annotated[float | None, typer.Option(help="By default beyond the rings' next order.")] = None,
-    step_pm: Annotated[float | None, typer.Option(help="By default fine enough for the nominal linewidth.")] = None,
+    step_pm: Annotated[float | None, typer.Option(help="By default fine enough for the linewidth.")] = None,
     port: Annotated[
         str | None,
         typer.Option(metavar="LABEL", help="The port to fit, such as 'through 1' or 'output'. All are saved."),
@@ -23,6 +23,12 @@ def command(
     averaging_s: Annotated[float | None, typer.Option(help="Averaging time of each point.")] = None,
     calibration: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Sweep at this calibration's operating point, not as made.")
+    ] = None,
+    reference: Annotated[
+        str | None,
+        typer.Option(
+            metavar="tap|PATH", help="Divide by the bench's tap, or by a loop-back sweep's run folder or file."
+        ),
     ] = None,
     record: RecordOption = False,
     out: OutOption = DEFAULT_OUT,
@@ -38,6 +44,11 @@ def command(
     span = {"start_nm": start_nm, "stop_nm": stop_nm, "step_pm": step_pm}
     above_zero(**span)
     procedure = ResonanceSweep(
-        **span, port=port, attenuation_db=attenuation_db, averaging_s=averaging_s, calibration=calibration
+        **span,
+        port=port,
+        attenuation_db=attenuation_db,
+        averaging_s=averaging_s,
+        calibration=calibration,
+        reference=reference,
     )
     perform(procedure, bench, out, record=record).show(as_json=as_json)

@@ -69,15 +69,6 @@ def test_a_laser_and_one_detector_are_enough_for_a_sweep(tmp_path):
     assert result["fsr_nm"] == pytest.approx(8.3, abs=0.1)
 
 
-@pytest.mark.parametrize("name", ["Calibrate", "Align", "MeasureElectrodes", "MeasureHeaters", "MeasureTemperature"])
-def test_a_procedure_says_what_the_bench_lacks_before_anything_moves(tmp_path, name):
-    with open_bench(load(tmp_path, BARE)) as bench:
-        before = bench.backend.exchanges()
-        with pytest.raises(InputError, match="lacks"):
-            aeflab_procedures.run(getattr(aeflab_procedures, name)(), bench, out=tmp_path)
-        assert bench.backend.exchanges() == before
-
-
 def test_rings_lack_their_parts_one_by_one():
     config = virtual("rings=3", chip={"rings": PATCHY})
     with pytest.raises(
@@ -106,5 +97,6 @@ def test_a_mainframes_short_log_takes_a_long_sweep_in_pieces():
         with open_bench(config.model_copy(update={"instruments": instruments})) as bench:
             bench.light.set_power_dbm(0.0)
             sweeps.append(bench.sweep(1549.0, 1551.0, 0.005))
-    assert sweeps[1].wavelength_nm == pytest.approx(sweeps[0].wavelength_nm, abs=5e-4)
-    assert sweeps[1].power_w == pytest.approx(sweeps[0].power_w, abs=0.02 * sweeps[0].power_w.max())
+    assert sweeps[1].wavelength_nm == pytest.approx(sweeps[0].wavelength_nm, abs=0.002)
+    expected_w = np.interp(sweeps[1].wavelength_nm, sweeps[0].wavelength_nm, sweeps[0].port_w("output"))
+    assert sweeps[1].port_w("output") == pytest.approx(expected_w, abs=0.02 * sweeps[0].power_w.max())

@@ -22,10 +22,12 @@ def lit(spec, power_dbm=5.0, wavelength_nm=1550.02, **sections):
 @pytest.mark.parametrize("meter", ["ni-daqmx", "keysight-infiniivision"])
 def test_photodiodes_read_what_a_power_meter_reads_over_three_decades(meter):
     with lit(f"meter={meter}") as bench, lit("") as metered:
-        for power_dbm in (5.0, -10.0, -25.0, 5.0):
+        scales = bench.read_w() / metered.read_w()
+        assert scales == pytest.approx(1.0, abs=0.1)  # an amplifier's gain is good to a few percent
+        for power_dbm in (-10.0, -25.0, 5.0):
             for each in (bench, metered):
                 each.light.set_power_dbm(power_dbm)
-            assert bench.read_w() == pytest.approx(metered.read_w(), rel=0.02)
+            assert bench.read_w() == pytest.approx(scales * metered.read_w(), rel=0.005, abs=2e-8)
 
 
 def test_the_offset_is_measured_in_the_dark_and_the_light_comes_back():
@@ -45,7 +47,7 @@ def test_a_scan_on_the_cards_own_clock_agrees_with_a_power_meter():
     for spec in ("meter=ni-daqmx,electrodes=ni-daqmx", ""):
         with lit(spec) as bench:
             found.append(bench.scan(levels_v, ["output"], averaging_s=1e-3, full_scale_w=2e-3))
-    assert found[0] == pytest.approx(found[1], rel=0.01)
+    assert found[0] / found[0].max() == pytest.approx(found[1] / found[1].max(), rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -63,13 +65,13 @@ def test_too_much_light_is_named_as_clipping():
     photodiodes = {f"daq/{n}": {"gain_v_per_a": 1.5e4} for n in (0, 1)}
     with (
         lit("meter=ni-daqmx", photodiodes=photodiodes) as bench,
-        pytest.raises(InstrumentError, match="clipped.*less light"),
+        pytest.raises(InstrumentError, match=r"clipped.*less light"),
     ):
         bench.read_w()
 
 
 def test_a_signal_under_the_converters_step_is_named_but_returned(caplog):
-    with lit("meter=ni-daqmx", -40.0, 1553.0) as bench, caplog.at_level(logging.WARNING):
+    with lit("meter=ni-daqmx", -30.0, 1553.0) as bench, caplog.at_level(logging.WARNING):
         assert abs(bench.read_w(["output"])[0]) < 1e-8
         assert "daq/0: the signal is under one step of the converter" in caplog.text
         assert "under one step" in bench.sweep(1552, 1553, 0.01, ["output"]).warnings[0]

@@ -23,6 +23,7 @@ _RANGE_STEPS = (1.0, 10.0, 1e3, 1e6)
 _FLOOR_AVERAGING_S = 0.1  # what the bench file's meter_floor_w is stated for
 _FLOOR_PER_FULL_SCALE = 5e-7  # a meter's floor grows with its range; this is assumed, not measured
 _MOST_LIGHT = 1.2  # times the light that enters the chip: room for 0.5 dB on the laser and 7% on the responsivity
+_OFFSET_ERRORS = 5.0  # an offset is measured for about 0.1 s, and is as uncertain as a reading of that length
 _CLEAR_OF_STEPS = 20.0  # converter steps; more than the noise of any single sample
 
 
@@ -187,10 +188,12 @@ class Meters:
         for index, port, meter in self._on_inputs(ports):
             # The mean, since the noise of single samples spans several steps; the peak, for a narrow resonance.
             values_w, step_w = readings[..., index], meter.step_w(port.channel)
-            if values_w.mean() < step_w and values_w.max() < _CLEAR_OF_STEPS * step_w + 6 * values_w.std():
+            least_w = max(step_w, _OFFSET_ERRORS * meter.floor_w(port.channel, _FLOOR_AVERAGING_S, 0.0))
+            if values_w.mean() < least_w and values_w.max() < _CLEAR_OF_STEPS * step_w + 6 * values_w.std():
                 messages[port] = (
-                    f"{port}: the signal is under one step of the converter, which is {format_power(step_w)}. Use more "
-                    "light, or switch the amplifier to a higher gain and put that in gain_v_per_a."
+                    f"{port}: the signal is under one step of the converter, which is {format_power(step_w)}, or "
+                    "within the noise. Use more light, or switch the amplifier to a higher gain and put that in "
+                    "gain_v_per_a."
                 )
         return messages
 

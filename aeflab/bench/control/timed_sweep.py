@@ -109,9 +109,13 @@ class TimedSweep:
     def _run(self, acquisition: AcquisitionSettings) -> _Pass:
         laser, lag_s = self._laser, TIME_CONSTANTS_PER_STEP * self._meters.time_constant_s(acquisition.ports)
         interval_s = max(lag_s, self._shortest_interval_s, 1e-9)
-        laser.stop_sweep()
-        plan = self._prepare(min(self._step_nm / acquisition.averaging_s, self._record_step_nm / interval_s))
+        speed_nm_per_s = min(self._step_nm / acquisition.averaging_s, self._record_step_nm / interval_s)
         cabled = self._rack.config.instruments[laser.name].triggers_meters
+        laser.stop_sweep()
+        plan = self._prepare(speed_nm_per_s)
+        if not cabled or plan.trigger_nm is None:
+            # Otherwise most of the record would go on waiting for the laser to start.
+            plan = self._prepare(min(speed_nm_per_s, (plan.stop_nm - plan.start_nm) / _START_LATENCY_S))
         taken = _Pass(plan, triggered=cabled and plan.trigger_nm is not None)
         duration_s = (1 + _LATE_SHARE) * (plan.stop_nm - plan.start_nm) / plan.speed_nm_per_s
         duration_s += _LATE_S if taken.triggered else _START_LATENCY_S
@@ -119,6 +123,8 @@ class TimedSweep:
         for name, channels in self._channels.items():
             interval_s = max(self._record_step_nm / plan.speed_nm_per_s, duration_s / self._most_points(name))
             self._meters.photodiodes(name).card.arm_record(channels, duration_s, interval_s, triggered=taken.triggered)
+        if not taken.triggered:
+            self._rack.clock.sleep(_START_LATENCY_S / 4)  # the record must show the laser at rest first
         if self._by_steps and isinstance(laser, SweptLaser):
             taken.logged_nm = laser.run_sweep()
         elif isinstance(laser, TimedLaser):

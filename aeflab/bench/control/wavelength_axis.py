@@ -74,12 +74,15 @@ def from_fringes(
     """The laser is at ``span_nm[0]`` at time 0 if ``triggered``, and otherwise until its fringes begin."""
     start_nm, stop_nm = span_nm
     span_mhz, duration_s = LIGHT_NM_MHZ / start_nm - LIGHT_NM_MHZ / stop_nm, (stop_nm - start_nm) / speed_nm_per_s
-    crossings_s = _crossings_s(times_s, signal)
+    moving = _while_moving(signal, int(duration_s / (times_s[1] - times_s[0])))
+    crossings_s = _crossings_s(times_s[moving], signal[moving])
     # The midpoint of two crossings is a fringe's peak or trough, wherever the line between them was drawn.
     marks_s = (crossings_s[1:] + crossings_s[:-1]) / 2
     if len(marks_s) < _FEWEST_MARKS:
         raise AxisError("shows too few fringes")
     begin_s = 0.0 if triggered else float(2 * marks_s[0] - marks_s[1])
+    if not triggered and begin_s < times_s[0] + marks_s[2] - marks_s[0]:
+        raise AxisError("shows fringes from the very start of the record, so the start of the sweep was missed")
     in_time = marks_s[marks_s <= begin_s + duration_s]
     if len(in_time) < _FEWEST_MARKS or in_time[-1] - in_time[0] < duration_s / 2:
         raise AxisError("shows fringes for less than half of the sweep")
@@ -119,6 +122,15 @@ def line_position_nm(wavelength_nm: FloatArray, signal: FloatArray, expected_nm:
         raise AxisError("shows only part of its line")
     core = slice(outside[outside < lowest][-1] + 1, outside[outside > lowest][0])
     return float(np.average(wavelength_nm[core], weights=below_half[core]))
+
+
+def _while_moving(signal: FloatArray, sweep_points: int) -> slice:
+    """The part of a record that has fringes, and a little more. Before and after it the laser is at rest."""
+    window = max(sweep_points // _FEWEST_MARKS, 3)
+    centred = signal - signal.mean()
+    variance = uniform_filter1d(centred**2, window) - uniform_filter1d(centred, window) ** 2
+    active = np.flatnonzero(variance >= _FAINTEST_FRINGE**2 * variance.max())
+    return slice(active[0], active[-1] + 1) if active.size else slice(None)
 
 
 def _crossings_s(times_s: FloatArray, signal: FloatArray) -> FloatArray:

@@ -44,7 +44,7 @@ _MODELS = {
     "santec-mpm": _Model("TCPIP::192.0.2.{n}::5000::SOCKET", _from(1, 8)),
     "santec-tsl550": _Model(_GPIB),
     "santec-tsl570": _Model("TCPIP::192.0.2.{n}::5000::SOCKET"),
-    "srs-ldc50x": _Model(_GPIB),
+    "srs-ldc50x": _Model("TCPIP::192.0.2.{n}::8888::SOCKET"),
     "stahl-hv": _Model(_SERIAL, _from(1, 16)),
     "thorlabs-pm": _Model("USB0::0x1313::0x8078::P00000{n}::INSTR"),
     "thorlabs-ted4015": _Model("USB0::0x1313::0x8048::M00000{n}::INSTR"),

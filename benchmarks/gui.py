@@ -24,6 +24,7 @@ from aeflab_gui.app import responsive
 from aeflab_gui.charts.chart import Chart, line
 from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.window.main_window import Window
+from aeflab_procedures import Calibrate
 
 Figure = tuple[str, str, str, str]
 
@@ -45,7 +46,7 @@ def pause(seconds: float) -> None:
 def calibrate(window: Window, range_l: float = 8.0) -> Callable[[], bool]:
     """Start a calibration, and return whether it is over. A new range keeps its design from being remembered."""
     window.tabs.setCurrentWidget(window.procedures)
-    window.procedures.form.inputs["range_l"].setText(str(range_l))
+    window.procedures.choose(Calibrate).inputs["range_l"].setText(str(range_l))
     window.procedures.hold.setChecked(True)
     window.procedures.start.click()
     return lambda: window.procedures.queue.running is None
@@ -106,13 +107,14 @@ def panning(window: Window) -> Iterator[Figure]:
 def knob(window: Window) -> Iterator[Figure]:
     """From the entry's change to the end of the first paint that has the measured effect in it."""
     until(calibrate(window))
-    entry, chance = window.tuning.row_of("power_dbm").entry, np.random.default_rng(1)
-    window.spectrum.repeat.setChecked(True)
+    entry, chance = window.knobs.row_of("power_dbm").entry, np.random.default_rng(1)
     levels_dbm: dict[str, float] = {}
-    window.controller.sweep.connect(lambda sweep, _: levels_dbm.update(Spectrum=10 * np.log10(1e3 * sweep.input_w)))
+    window.controller.sweep.connect(lambda swept: levels_dbm.update(Spectrum=10 * np.log10(1e3 * swept.sweep.input_w)))
     window.controller.transfer.connect(lambda point, *_: levels_dbm.update(Transfer=point.power_dbm))
     for view, plot in ((window.transfer, window.transfer.curve), (window.spectrum, window.spectrum.plot)):
         window.tabs.setCurrentWidget(view)
+        if view is window.spectrum:
+            view.repeat.click()
         times_ms = []
         for number in range(40):
             pause(chance.uniform(0.1, 0.7))

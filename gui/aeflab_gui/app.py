@@ -12,7 +12,7 @@ from qtpy.QtCore import QSettings, QTimer
 from qtpy.QtWidgets import QApplication
 
 from aeflab.bench.loading.load import load_bench
-from aeflab.bench.safety import signals
+from aeflab.bench.stopping import signals
 from aeflab.errors import AbortedError, UnsafeError
 from aeflab_gui.window.main_window import Window
 
@@ -29,9 +29,6 @@ class _Signalled:
 
     def request_stop(self, reason: str) -> None:
         self.reason = self.reason or reason
-
-    def make_safe(self) -> None:
-        """The bench is watched too, and does this."""
 
 
 @contextlib.contextmanager
@@ -53,6 +50,13 @@ def responsive() -> Iterator[None]:
         sys.setswitchinterval(interval_s)
 
 
+def watch_for_log_off(window: Window) -> None:
+    """Qt hears a log-off, a shutdown or an update's restart as a request to commit data, and no signal comes."""
+    application = QApplication.instance()
+    assert isinstance(application, QApplication)
+    application.commitDataRequest.connect(window.prepare_for_log_off)
+
+
 def run_window(bench: str | None, out: Path, procedures: Sequence[type]) -> None:
     if bench is not None:
         load_bench(bench)  # a mistake on the command line is answered there
@@ -61,6 +65,7 @@ def run_window(bench: str | None, out: Path, procedures: Sequence[type]) -> None
     window, signalled, timer = Window(settings, out, procedures), _Signalled(), QTimer()
     timer.timeout.connect(lambda: window.close_unattended() if signalled.reason else None)
     timer.start(_SIGNAL_POLL_MS)
+    watch_for_log_off(window)
     signals.watch(signalled)
     try:
         # An exception from a signal handler would be lost in Qt's event loop.

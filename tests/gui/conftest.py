@@ -8,7 +8,7 @@ from aeflab_procedures import Calibrate, run
 
 SMALL = "sim:high-q,rings=2"
 _NEEDED = ("PySide6", "pyqtgraph", "qtpy", "pytestqt")
-_WITHOUT_QT = ("test_manual.py", "test_charts.py", "test_requirements.py")
+_WITHOUT_QT = ("test_manual.py", "test_charts.py", "test_chip_layout.py", "test_numbers.py", "test_requirements.py")
 
 
 class _NeedsQt(pytest.Module):
@@ -47,7 +47,7 @@ def open_window(qtbot, tmp_path):
         window.activateWindow()
         if bench is not None:
             window.controller.open_bench(str(bench))
-            until(lambda: not window.controller.busy)
+            until(lambda: window.controller.is_read_back or window.banner.text.text())
         return window
 
     with responsive():

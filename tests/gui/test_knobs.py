@@ -21,9 +21,9 @@ def roll(widget):
 def test_typed_values_keep_their_last_digit_and_move_the_chip(window):
     chip = backend(window)
     before_nm = true_resonances_nm(chip)[1]
-    type_into(window.tuning.row_of("probe_nm").entry, "1550.1234")
-    type_into(window.tuning.row_of("bias_v", 1).entry, "2,0001")
-    type_into(window.tuning.row_of("temperature_c").entry, "25.002")
+    type_into(window.knobs.row_of("probe_nm").entry, "1550.1234")
+    type_into(window.knobs.row_of("bias_v", 1).entry, "2,0001")
+    type_into(window.knobs.row_of("temperature_c").entry, "25.002")
     until(lambda: read_back(window, "temperature_c") == 25.002 and read_back(window, "bias_v", 1) == 2.0001)
     assert read_back(window, "probe_nm") == 1550.1234
     moved_pm = 1e3 * (true_resonances_nm(chip)[1] - before_nm)
@@ -31,7 +31,7 @@ def test_typed_values_keep_their_last_digit_and_move_the_chip(window):
 
 
 def test_a_value_past_a_limit_is_refused_whole_and_a_slider_stops_at_it(window):
-    heater, bias, gain = (window.tuning.row_of(kind) for kind in ("heater_v", "bias_v", "gain_v"))
+    heater, bias, gain = (window.knobs.row_of(kind) for kind in ("heater_v", "bias_v", "gain_v"))
     type_into(heater.entry, "15")
     assert "heater of ring 1: 15 V is outside its limits, 0 to 12 V" in window.banner.text.text()
     assert heater.entry.value() == 0
@@ -41,6 +41,17 @@ def test_a_value_past_a_limit_is_refused_whole_and_a_slider_stops_at_it(window):
     assert bias.slider.value() == 60_000
     until(lambda: read_back(window, "bias_v") == 6)
     assert extremes(backend(window)).heater_v == 0
+
+
+def test_text_that_is_no_number_sends_nothing_and_says_why(window):
+    entry = window.knobs.row_of("heater_v").entry
+    type_into(entry, "3 nm")
+    assert "not a number in V" in entry.problem
+    assert window.controller.point.heater_v[0] == 0
+    QTest.keyClick(entry, Qt.Key.Key_Escape)
+    assert (entry.text(), entry.problem) == ("0.0000 V", "")
+    type_into(entry, "250 mV")
+    assert window.controller.point.heater_v[0] == 0.25
 
 
 def test_a_fast_drag_sends_only_the_latest_value_and_is_one_step_to_undo(window, monkeypatch):
@@ -53,7 +64,7 @@ def test_a_fast_drag_sends_only_the_latest_value_and_is_one_step_to_undo(window,
         original(sources, levels_v)
 
     monkeypatch.setattr(Sources, "set", set_slowly)
-    slider = window.tuning.row_of("heater_v").slider
+    slider = window.knobs.row_of("heater_v").slider
     slider.setValue(100)
     until(lambda: sent)
     for ticks in range(200, 5001, 100):
@@ -61,15 +72,15 @@ def test_a_fast_drag_sends_only_the_latest_value_and_is_one_step_to_undo(window,
     slow.set()
     until(lambda: read_back(window, "heater_v") > 0.4)
     assert sent == [0.01, 0.5]
-    click(window.tuning.undo)
+    click(window.knobs.undo)
     until(lambda: read_back(window, "heater_v") == 0)
-    click(window.tuning.redo)
+    click(window.knobs.redo)
     assert slider.value() == 5000
 
 
 def test_the_wheel_changes_nothing_that_lacks_the_focus(window):
-    window.spectrum.traces.setFocus()
-    until(window.spectrum.traces.hasFocus)
+    show(window, window.spectrum).side.items.setFocus()
+    until(window.spectrum.side.items.hasFocus)
     widgets = [w for kind in (QSlider, QAbstractSpinBox, QComboBox) for w in window.findChildren(kind)]
 
     def values():
@@ -79,21 +90,21 @@ def test_the_wheel_changes_nothing_that_lacks_the_focus(window):
     for widget in widgets:
         roll(widget)
     assert values() == before
-    entry = window.tuning.row_of("bias_v").entry
+    entry = window.knobs.row_of("bias_v").entry
     entry.setFocus()
     roll(entry)
     assert window.controller.point.bias_v[0] == -0.01
 
 
 def test_an_operating_point_is_saved_and_loaded_and_another_chips_is_refused(window, tmp_path):
-    heater, path = window.tuning.row_of("heater_v").entry, tmp_path / "point.yaml"
+    heater, path = window.knobs.row_of("heater_v").entry, tmp_path / "point.yaml"
     type_into(heater, "3.2101")
-    click(window.tuning.save)
+    click(window.knobs.save)
     answer_dialog(window, path)
     until(path.exists)
     type_into(heater, "1")
     until(lambda: abs(read_back(window, "heater_v") - 1) < 1e-3)
-    click(window.tuning.load)
+    click(window.knobs.load)
     answer_dialog(window, path)
     until(lambda: abs(read_back(window, "heater_v") - 3.2101) < 1e-3)
     path.write_text(path.read_text("utf-8").replace("seed0", "seed9").replace("3.2101", "5"), "utf-8")
@@ -103,11 +114,11 @@ def test_an_operating_point_is_saved_and_loaded_and_another_chips_is_refused(win
 
 
 def test_undo_after_safe_brings_back_the_knobs_but_not_the_light(window):
-    type_into(window.tuning.row_of("heater_v").entry, "3")
+    type_into(window.knobs.row_of("heater_v").entry, "3")
     until(lambda: read_back(window, "heater_v") > 0)
     click(window.header.safe)
     until(lambda: window.controller.ready and read_back(window, "heater_v") == 0)
-    entry = window.tuning.row_of("heater_v").entry
+    entry = window.knobs.row_of("heater_v").entry
     entry.setFocus()
     until(entry.hasFocus)
     QTest.keyClick(entry, Qt.Key.Key_Z, Qt.KeyboardModifier.ControlModifier)
@@ -116,7 +127,7 @@ def test_undo_after_safe_brings_back_the_knobs_but_not_the_light(window):
 
 
 def test_dragging_the_probe_line_tunes_the_laser(window):
-    plot = window.spectrum.plot
+    plot = show(window, window.spectrum).plot
     idle(0.05)
 
     def move_to(wavelength_nm):
@@ -136,7 +147,7 @@ def test_the_transfer_and_the_rings_place_follow_a_knob(calibrated):
     view = show(calibrated, calibrated.transfer)
     until(lambda: "within" in view.verdict.text() and view.lines.chart.marks)
     before = view.lines.chart.marks[0].x
-    entry, line = calibrated.tuning.row_of("probe_nm").entry, calibrated.controller.calibration.rings[0].line
+    entry, line = calibrated.knobs.row_of("probe_nm").entry, calibrated.controller.calibration.rings[0].line
     type_into(entry, f"{entry.value() + 0.01:.4f}")
     until(lambda: "OUTSIDE" in view.verdict.text() and abs(view.lines.chart.marks[0].x - before) > 0.1)
     assert abs(view.lines.chart.marks[0].x - before) == pytest.approx(10 / line.half_width_pm, abs=0.02)

@@ -5,10 +5,13 @@ import pytest
 
 from aeflab import open_bench
 from aeflab.errors import ChipError, InputError
+from aeflab_procedures import Align, run
 from aeflab_procedures.manual.control import ManualControl, SweepRange
 from aeflab_procedures.manual.naming import name_resonances
 from aeflab_procedures.manual.point import Knob, load_point
+from aeflab_procedures.manual.shared_bus import ExpectedPlaces
 from aeflab_procedures.manual.transfer import measure_transfer
+from aeflab_procedures.measurement.spectra import default_span_nm
 from aeflab_sim.truth import true_resonances_nm, true_transfer
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "operating-point-1.yaml"
@@ -48,7 +51,7 @@ def test_a_wrong_operating_point_names_its_fault(manual, tmp_path, old, new, mes
 
 
 def test_the_quick_transfer_is_the_chips_true_one_and_leaves_the_knobs_in_force(manual, calibration_run):
-    with pytest.raises(ChipError, match="light is off"):
+    with pytest.raises(ChipError, match="needs light"):
         measure_transfer(manual, print)
     manual.restore(calibration_run.calibration, lambda topic, record: None)
     point = manual.point
@@ -65,17 +68,48 @@ def test_the_quick_transfer_is_the_chips_true_one_and_leaves_the_knobs_in_force(
     assert manual.read_back().electrodes_v == pytest.approx(point.electrodes_v(point.control[0]), abs=1e-4)
 
 
+def named_and_true(bench, heater_v=0.0, calibration=None):
+    """For each resonance that got a ring's name, that ring, and how far it is from the ring's true comb in nm."""
+    manual, chip = ManualControl(bench), bench.chip
+    if calibration is not None:
+        manual.go_to(calibration)
+    if heater_v:
+        manual.turn(manual.limits.turned(manual.point, Knob("heater_v"), heater_v))
+    bench.wait(120)
+    sweep = manual.sweep(SweepRange(*default_span_nm(chip), 0.004), print)
+    found = name_resonances(chip, sweep, sweep.ports, ExpectedPlaces.of(chip, manual.point, calibration))
+    true_nm = true_resonances_nm(bench.backend)
+    orders = [
+        (each.ring, (each.resonance.wavelength_nm - true_nm[each.ring]) / 8.29)
+        for each in found
+        if each.ring is not None
+    ]
+    return [(ring, 8.29 * abs(order - round(order))) for ring, order in orders]
+
+
 @pytest.mark.parametrize(
-    "options", ["seed=1", "seed=2", "seed=3,channels=2,topology=wdm", "channels=2,topology=splitter"]
+    ("options", "heater_v", "least"),
+    [
+        ("seed=1", 0, 2),
+        ("channels=2,topology=splitter", 0, 4),
+        ("seed=3,channels=2,topology=wdm", 0, 4),
+        ("channels=2,topology=wdm", 12, 2),
+        ("channels=4,topology=wdm", 9, 2),
+        ("channels=4,topology=wdm,realism=typical", 0, 0),
+    ],
 )
-def test_each_named_line_is_that_rings_true_resonance(options):
+def test_each_named_resonance_is_that_rings_own(options, heater_v, least):
     with open_bench(f"sim:high-q,rings=3,{options}") as bench:
-        sweep = ManualControl(bench).sweep(SweepRange(1548.0, 1556.0, 0.002), print)
-        true_nm = true_resonances_nm(bench.backend)
-        lines = [line for line in name_resonances(bench.chip, sweep, sweep.ports) if line.name != "cascade"]
-    assert len({line.name for line in lines}) >= 2 * len(bench.chip.channels)
-    for line in lines:
-        assert line.resonance.wavelength_nm == pytest.approx(true_nm[int(line.name.split()[1]) - 1], abs=0.004)
+        named = named_and_true(bench, heater_v)
+    assert len({ring for ring, _ in named}) >= least
+    assert all(away_nm < 0.1 for _, away_nm in named)  # the FSR grows by that much from one order to the next
+
+
+def test_a_calibrated_wdm_chip_has_its_rings_named_from_the_calibration(tmp_path):
+    with open_bench("sim:high-q,rings=1,channels=4,topology=wdm") as bench:
+        named = named_and_true(bench, calibration=run(Align(), bench, out=tmp_path).calibration)
+    assert {ring for ring, _ in named} == {0, 1, 2, 3}
+    assert all(away_nm < 0.1 for _, away_nm in named)
 
 
 def test_channels_that_share_a_laser_tune_together():

@@ -9,7 +9,7 @@ from typing import ClassVar
 import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QApplication, QFileDialog
 
 from aeflab import load_bench, open_bench, open_run
 from aeflab.bench.rack import Rack
@@ -39,7 +39,7 @@ class Stubborn(BenchProcedure):
 def in_mid_run(open_window):
     window = open_window(procedures=[Stubborn])
     item = start(window, "Stubborn")
-    until(lambda: window.procedures.run_plot.rows.count)
+    until(lambda: window.procedures.run_plot.results.count)
     yield window, item, backend(window)
     Stubborn.release.set()
 
@@ -61,19 +61,26 @@ def test_safe_does_not_wait_for_a_procedure_that_is_busy_and_the_queue_stays_pau
 
 def test_knobs_cannot_fight_a_running_procedure(in_mid_run):
     window, item, chip = in_mid_run
-    assert not any(row.slider.isEnabled() or row.entry.isEnabled() for row in window.tuning.rows)
+    assert not any(row.slider.isEnabled() or row.entry.isEnabled() for row in window.knobs.rows)
     assert not window.spectrum.probe.movable
     window.controller.turn(Knob("heater_v"), 9.0)
     Stubborn.release.set()
     assert ended(window, item) == "finished"
     until(lambda: read_back(window, "heater_v") > 2.99)
-    assert window.tuning.row_of("heater_v").entry.value() == 3
+    assert window.knobs.row_of("heater_v").entry.value() == 3
     assert extremes(chip).heater_v < 3.01
 
 
-def test_closing_in_mid_run_ends_safe_with_the_data_kept(in_mid_run):
+def test_closing_in_mid_run_asks_and_then_ends_safe_with_the_data_kept(in_mid_run):
     window, item, chip = in_mid_run
     window.close()
+    assert "'Stubborn' is still running" in window.banner.text.text()
+    assert QApplication.activeModalWidget() is None
+    click(window.banner.keep)
+    idle(0.05)
+    assert (item.status, bool(unsafe_outputs(chip)), window.banner.isVisible()) == ("running", True, False)
+    window.close()
+    click(window.banner.stop)
     until(lambda: not unsafe_outputs(chip))
     assert window.isVisible()
     Stubborn.release.set()
@@ -83,7 +90,7 @@ def test_closing_in_mid_run_ends_safe_with_the_data_kept(in_mid_run):
 
 
 def test_the_safe_key_works_from_a_file_dialog(window):
-    click(window.tuning.load)
+    click(window.knobs.load)
     dialog = window.findChild(QFileDialog)
     dialog.activateWindow()
     until(dialog.isActiveWindow)
@@ -94,7 +101,7 @@ def test_the_safe_key_works_from_a_file_dialog(window):
 @pytest.mark.parametrize("name", ["meter", "heaters"])
 def test_a_lost_instrument_is_a_message_with_reconnect(window, name):
     chip = backend(window)
-    type_into(window.tuning.row_of("heater_v").entry, "3")
+    type_into(window.knobs.row_of("heater_v").entry, "3")
     until(lambda: read_back(window, "heater_v") > 0)
     chip.inject("dropped_connection", name, at_exchange=1, lasting=True)
     until(lambda: window.banner.reconnect.isVisible() and window.controller.point.heater_v[0] == 0)
@@ -102,7 +109,7 @@ def test_a_lost_instrument_is_a_message_with_reconnect(window, name):
     assert name in window.banner.text.text()
     until(lambda: ("NOT SAFE" in window.banner.text.text()) == (name == "heaters"))
     assert bool(unsafe_outputs(chip)) == (name == "heaters")
-    assert not window.tuning.row_of("heater_v").entry.isEnabled()
+    assert not window.knobs.row_of("heater_v").entry.isEnabled()
     click(window.banner.reconnect)
     until(lambda: not window.controller.busy)
     chip.clear_faults()
@@ -110,7 +117,7 @@ def test_a_lost_instrument_is_a_message_with_reconnect(window, name):
     until(lambda: window.controller.ready)
     assert not window.banner.isVisible()
     assert not unsafe_outputs(chip)
-    click(window.tuning.undo)
+    click(window.knobs.undo)
     until(lambda: unsafe_outputs(chip))
 
 
@@ -125,7 +132,7 @@ def test_a_window_that_cannot_make_the_bench_safe_says_so_before_it_closes(windo
 
 
 def test_a_mistyped_bench_leaves_the_present_one_as_it_is(window):
-    type_into(window.tuning.row_of("heater_v").entry, "3")
+    type_into(window.knobs.row_of("heater_v").entry, "3")
     window.controller.open_bench("sim:high-q,rigns=3")
     until(lambda: "rings" in window.banner.text.text() and window.controller.ready)
     until(lambda: read_back(window, "heater_v") > 2.99)
@@ -140,10 +147,10 @@ def test_a_real_bench_is_named_as_such_and_opening_it_moves_nothing(open_window,
         monkeypatch.setattr(Rack, "real_instruments", lambda rack: ["laser"])
         window = open_window(tmp_path / "bench.yaml")
         show(window, window.transfer)
-        until(lambda: read_back(window, "bias_v") == 1.5 and window.power.digits.text)
+        until(lambda: read_back(window, "bias_v") == 1.5 and window.controller.is_read_back)
         assert window.header.kind.text() == "REAL HARDWARE"
         assert window.header.light.text() == "Laser off"
-        assert window.tuning.row_of("bias_v").entry.value() == 1.5
+        assert window.knobs.row_of("bias_v").entry.value() == 1.5
         assert not window.transfer.follow.isChecked()
         window.close()
         until(lambda: not window.isVisible())
@@ -161,7 +168,7 @@ class Lit(app.Window):
         super().show()
         self.controller.connected.connect(lambda info: info and QTimer.singleShot(0, self.light))
     def light(self):
-        self.tuning.light.click() if self.controller.ready else QTimer.singleShot(20, self.light)
+        self.knobs.light_on.click() if self.knobs.light_on.isEnabled() else QTimer.singleShot(20, self.light)
 
 app.Window = Lit
 main(sys.argv[1:])

@@ -1,74 +1,35 @@
-import csv
+import re
 
 import numpy as np
 import pytest
 from pymeasure.experiment import BooleanParameter, FloatParameter, Procedure
 from qtpy.QtCore import QPointF
-from qtpy.QtGui import QImage
-from qtpy.QtWidgets import QApplication
+from qtpy.QtGui import QDesktopServices
 
 import aeflab_procedures
-from aeflab import open_run
-from aeflab.analysis.saved_sweeps import fit_file
+from aeflab import load_bench, open_run
 from aeflab_gui.charts.chart import Chart, line
 from aeflab_gui.plotting.plot import Plot
 from aeflab_gui.widgets import theme
-from aeflab_sim.truth import true_resonances_nm, unsafe_outputs
-from support.window import answer_dialog, backend, click, ended, idle, show, start, type_into, until
-
-
-def test_a_held_trace_stays_while_a_repeating_sweep_follows_a_heater(window, tmp_path):
-    view = window.spectrum
-    until(lambda: "ring 1" in view.table.texts(0))
-    click(view.hold)
-    click(view.repeat)
-    before_nm = true_resonances_nm(backend(window))[0]
-    type_into(window.tuning.row_of("heater_v").entry, "6")
-
-    def dip_nm(name):
-        points = next(series.points for series in view.plot.chart.series if series.name == name)
-        near = points.x < before_nm + 4
-        return points.x[near][points.y[near].argmin()]
-
-    until(lambda: dip_nm("through 1") > before_nm + 0.4)
-    assert dip_nm("through 1, held 1") == pytest.approx(before_nm, abs=0.003)
-    click(view.repeat)
-    click(view.clear)
-    view.scale.setCurrentText("linear")
-    assert (view.plot.chart.y_label, len(view.plot.chart.series)) == ("Power (mW)", 3)
-
-    window.commands["Export data"].trigger()
-    answer_dialog(window, tmp_path / "sweep.csv")
-    window.commands["Export plots"].trigger()
-    answer_dialog(window, tmp_path / "sweep.png")
-    until(lambda: "sweep.png" in window.statusBar().currentMessage())
-    assert QImage(str(tmp_path / "sweep.png")).width() > 500
-    assert fit_file(tmp_path / "sweep.csv").fit.resonances[0].wavelength_nm == pytest.approx(
-        dip_nm("through 1"), abs=0.02
-    )
-
-
-def test_a_sweep_outside_the_lasers_range_is_refused_and_stops_repeating(window):
-    type_into(window.spectrum.stop, "1700")
-    click(window.spectrum.repeat)
-    until(lambda: "outside its range" in window.banner.text.text())
-    assert not window.spectrum.repeat.isChecked()
-    assert window.controller.ready
+from aeflab_gui.window.help_pages import HelpPage
+from aeflab_procedures import Calibrate, Softmax, Track
+from aeflab_sim.truth import unsafe_outputs
+from support.window import answer_dialog, backend, click, click_row, ended, export, idle, show, start, type_into, until
 
 
 def test_the_peak_is_held_when_the_power_falls(window):
-    until(lambda: window.power.digits.text)
-    before_dbm = float(window.power.digits.text.split()[0])
-    type_into(window.tuning.row_of("power_dbm").entry, "-10")
-    until(lambda: abs(float(window.power.digits.text.split()[0]) - (before_dbm - 10)) < 0.1)
-    assert float(window.power.peak.text().split()[1]) == pytest.approx(before_dbm, abs=0.05)
-    click(window.power.reset_peak)
-    until(lambda: window.power.peak.text())
-    assert float(window.power.peak.text().split()[1]) == pytest.approx(before_dbm - 10, abs=0.1)
+    until(lambda: window.chip.power.digits.text)
+    before_dbm = float(window.chip.power.digits.text.split()[0])
+    type_into(window.knobs.row_of("power_dbm").entry, "-10")
+    until(lambda: abs(float(window.chip.power.digits.text.split()[0]) - (before_dbm - 10)) < 0.1)
+    assert float(window.chip.power.peak.text().split()[1]) == pytest.approx(before_dbm, abs=0.05)
+    click(window.chip.power.reset_peak)
+    until(lambda: window.chip.power.peak.text())
+    assert float(window.chip.power.peak.text().split()[1]) == pytest.approx(before_dbm - 10, abs=0.1)
 
 
 def test_gains_law_rows_and_tracking_change_while_softmax_runs(calibrated, tmp_path):
-    view, tuning = show(calibrated, calibrated.softmax), calibrated.tuning
+    view, tuning = show(calibrated, calibrated.softmax), calibrated.knobs
     view.text.setPlainText("1 two 3")
     until(lambda: not view.run.isEnabled())
     assert "two" in view.about.text()
@@ -109,17 +70,16 @@ class Stock(Procedure):
 def test_every_procedure_has_a_form_and_a_wrong_value_is_refused_before_it_is_queued(open_window):
     window = open_window(procedures=[Stock])
     view = show(window, window.procedures)
-    names = [view.kind.itemText(index) for index in range(view.kind.count())]
-    assert {"Calibrate", "Softmax", "Track", "Stock"} <= set(names) <= {*aeflab_procedures.__all__, "Stock"}
-    for name in names:
-        view.kind.setCurrentText(name)
-        defaults = view.form.kind().parameter_values()
-        assert view.form.kind(**view.form.values()).parameter_values() == defaults
+    assert {kind.__name__ for kind in view.kinds} <= {*aeflab_procedures.__all__, "Stock"}
+    assert {Calibrate, Softmax, Track, Stock} <= {*view.kinds}
+    for kind in view.kinds:
+        assert kind(**view.choose(kind).values()).parameter_values() == kind().parameter_values()
+        assert not re.search("[a-z][A-Z]", view.kind.currentText())
     assert not view.hold.isChecked()
     assert start(window, "Calibrate", range_l=400) is None
     assert "Logit range L" in window.banner.text.text()
     assert start(window, "Stock", wavelength=1700) is None
-    item = start(window, "Stock", hold=False, wavelength="1550.1234")
+    item = start(window, "Stock", hold=False, wavelength="1550,1234")
     assert ended(window, item) == "finished"
     assert open_run(item.folder).summary["settings"] == {"wavelength": 1550.1234, "lit": True}
     assert not unsafe_outputs(backend(window))
@@ -127,43 +87,65 @@ def test_every_procedure_has_a_form_and_a_wrong_value_is_refused_before_it_is_qu
 
 def test_a_queue_hands_its_calibration_on_and_pauses_after_a_failure(window):
     start(window, "Calibrate", range_l=3)
-    verified, strict = start(window, "Verify"), start(window, "Verify", tolerance=1e-6)
+    verified, strict = start(window, "Verify"), start(window, "Verify", tolerance=1e-4)
     last = start(window, "ResonanceSweep")
     assert (ended(window, strict), verified.status, last.status) == ("failed", "finished", "queued")
-    assert "misses its tolerance" in window.banner.text.text()
+    card = window.procedures.card
+    until(lambda: card.isVisible() and card.badge.text() == "✗ FAILED")
+    assert "against a tolerance of 0.0001%" in card.headline.text()
+    assert open_run(strict.folder).summary["settings"]["tolerance"] == 1e-6
+    assert window.procedures.run_plot.results.chart("Control", "Error").series[0].name == "tolerance"
     assert window.procedures.table.texts(1)[-1] == "paused"
     assert not unsafe_outputs(backend(window))
 
 
-def test_a_past_run_opens_with_no_bench(open_window, calibration_run, tmp_path):
+def test_a_procedure_that_leaves_a_partial_calibration_does_not_replace_the_one_that_passed(calibrated):
+    passed = calibrated.controller.calibration
+    assert ended(calibrated, start(calibrated, "Align")) == "finished"
+    assert calibrated.controller.calibration is passed
+    assert calibrated.knobs.restore.isEnabled()
+    assert ended(calibrated, start(calibrated, "Track", duration_s=1)) == "finished"
+
+
+def test_the_start_page_writes_a_bench_file_and_remembers_benches(open_window, tmp_path, monkeypatch):
+    monkeypatch.setattr(QDesktopServices, "openUrl", lambda url: True)
+    first = open_window()
+    type_into(show(first, first.start).new_rings, "3")
+    click(first.start.write_new)
+    answer_dialog(first, tmp_path / "new.yaml")
+    until(first.start.created.text)
+    assert len(load_bench(tmp_path / "new.yaml").chip.rings) == 3
+    first.close()
+    until(lambda: not first.isVisible())
+    second = open_window(None)
+    assert second.start.table.texts(0) == ["new.yaml", "sim:high-q,rings=2"]
+    click_row(second.start.table, 1)
+    click(second.start.connect_recent)
+    until(lambda: second.controller.ready)
+    assert len(second.knobs.headings) == 2
+
+
+def test_help_has_the_glossary_and_the_shortcuts_and_blocks_nothing(open_window):
     window = open_window(None)
-    window.commands["Open a run"].trigger()
-    answer_dialog(window, calibration_run.path)
-    view = window.runs
-    until(lambda: view.opened is not None and view.table.rowCount())
-    assert view.table.texts(2) == ["finished"]
-    assert "Calibrate finished" in view.summary.toPlainText()
-    for name in calibration_run.trace_names():
-        view.run_plot.what.setCurrentText(name)
-        assert view.run_plot.plot.chart.series
-    view.run_plot.what.setCurrentText("verify")
-    window.export(view.charts(), tmp_path / "verify.csv")
-    until((tmp_path / "verify.csv").exists)
-    with (tmp_path / "verify.csv").open(encoding="utf-8") as file:
-        exported = np.array(list(csv.reader(file))[1:], dtype=float)
-    assert exported[:, 1] == pytest.approx(calibration_run.trace("verify")["transmission"][:, 0], rel=1e-10)
+    for title, query, answer in (("Glossary", "FSR", "free spectral range"), ("Shortcuts", "F12", "Make safe")):
+        window.commands[title].trigger()
+        page = window.findChildren(HelpPage)[-1]
+        type_into(page.search, query)
+        assert (answer in page.page.toPlainText(), page.isModal()) == (True, False)
 
 
-def test_another_labs_spectrum_opens_with_no_bench(open_window, shared, tmp_path):
-    window, path = open_window(None), shared / "spectra" / "sin-adddrop-rows.csv"
-    window.spectrum.open(path)
-    until(lambda: window.spectrum.plot.chart.marks)
-    assert [mark.x for mark in window.spectrum.plot.chart.marks] == [
-        r.wavelength_nm for r in fit_file(path).fit.resonances
-    ]
-    (tmp_path / "notes.csv").write_text("no numbers here\n", "utf-8")
-    window.spectrum.open(tmp_path / "notes.csv")
-    until(lambda: "notes.csv" in window.banner.text.text())
+def test_the_design_for_softmax_has_a_smaller_row_error_and_its_voltages_are_exported(open_window, tmp_path):
+    window = open_window(None)
+    type_into(window.design.rings, "3")
+    view = show(window, window.design)
+    until(lambda: view.answer)
+    for_exp = view.answer.row_error["p95"]
+    view.objective.setCurrentText("softmax")
+    until(lambda: view.verdict.text().startswith("p95 row error"))
+    assert view.answer.row_error["p95"] < for_exp
+    export(window, "Export data", tmp_path / "design.csv")
+    rows = [line for line in (tmp_path / "design.csv").read_text("utf-8").splitlines() if line[0] != "#"]
+    assert (rows[0], len(rows)) == ("Ring,a,b,Bias (V),Gain (V),Swing (V)", 4)
 
 
 def test_the_design_follows_its_entries_and_gives_the_papers_error(open_window):
@@ -182,22 +164,19 @@ def test_the_design_follows_its_entries_and_gives_the_papers_error(open_window):
     until(lambda: view.verdict.text() == "No design")
 
 
-def test_the_layout_and_the_theme_are_remembered(open_window):
+def test_the_settings_and_the_theme_are_remembered(open_window):
     first = open_window(None)
     first.commands["Dark theme"].trigger()
-    show(first, first.softmax)
-    first.power.parent().hide()
+    first.procedures.hold.setChecked(True)
     first.close()
     until(lambda: not first.isVisible())
     theme.apply_theme("light")
     second = open_window(None)
-    assert theme.is_dark(QApplication.palette())
-    assert second.tabs.currentWidget() is second.softmax
-    assert not second.power.isVisible()
+    assert theme.is_dark()
+    assert second.procedures.hold.isChecked()
     second.commands["Light theme"].trigger()
     second.commands["Reset the layout"].trigger()
     until(lambda: second.softmax.bars.backgroundBrush().color().name() == "#ffffff")
-    assert second.power.isVisible()
 
 
 def test_a_dip_of_one_sample_in_a_million_is_drawn(qtbot):
@@ -211,7 +190,7 @@ def test_a_dip_of_one_sample_in_a_million_is_drawn(qtbot):
     image = plot.grab().toImage()
     near = plot.mapFromScene(plot.box.mapViewToScene(QPointF(x[654_321], -28)))
     colours = {image.pixelColor(near.x() + shift, near.y()).name() for shift in range(-3, 4)}
-    assert theme.curve_colour(plot, 1).name() in colours
+    assert theme.curve_colour(1).name() in colours
 
 
 def test_refreshing_a_plot_leaves_nothing_behind(qtbot):

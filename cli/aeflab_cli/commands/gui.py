@@ -10,17 +10,17 @@ PANEL = BENCH_PANEL
 
 def command(
     bench: Annotated[
-        str | None, typer.Option(help="A bench file, or a virtual bench. By default, five virtual high-Q rings.")
+        str | None, typer.Option(help="A bench file, or a virtual bench. Without it, a start page offers both.")
     ] = None,
-    no_bench: Annotated[bool, typer.Option("--no-bench", help="Connect to nothing, to look at saved data.")] = False,
+    no_bench: Annotated[bool, typer.Option("--no-bench", help="Connect to nothing, as without --bench.")] = False,
     out: OutOption = DEFAULT_OUT,
 ) -> None:
     """Open the window: tune by hand, sweep, calibrate, run softmax, and look at past runs.
 
     Example: aeflab gui --bench sim:high-q,rings=5
     """
-    from aeflab_gui import DEFAULT_BENCH, launch
+    from aeflab_gui import launch
 
     if no_bench and bench is not None:
         raise InputError("--bench and --no-bench contradict each other. Give only one of them.")
-    launch(None if no_bench else DEFAULT_BENCH if bench is None else bench, out=out)
+    launch(bench, out=out)

@@ -1,37 +1,23 @@
-"""What a plot shows, as plain data: for the screen, for an image and for a CSV file. None of it needs Qt."""
+"""What a plot shows: named series of points, with their axes."""
 
-import csv
-import io
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aeflab.arrays import FloatArray
-from aeflab.errors import InputError
-from aeflab.files.writing import text_cell, write_atomically
-from aeflab.records.runs import Trace
-from aeflab.reports.figures import COLOURS, literal, new_figure, save_figure
+from aeflab_gui.charts.colours import ACCENT, INK, NEUTRAL
 
 Style = Literal["line", "dashed", "faint", "dots", "joined", "bars", "band"]
 Scale = Literal["linear", "log", "db"]
 
-NEUTRAL = -1
-"""The colour of a reference, such as the exponential."""
-
 BAR_WIDTH = 0.4
 
-_BLOCK = 32
-_FLOOR = 1e-15
-_NOISY_SHARE = 0.02
-_LINEAR_UNITS = {"(dBm)": "(mW)", "(dB)": "(W/W)"}
-_MOST_SERIES = 16
-_USUAL_X = ("time_s", "levels_v", "wavelength_nm")
-_UNITS = {"nm": "nm", "pm": "pm", "w": "W", "v": "V", "s": "s", "dbm": "dBm", "db": "dB", "c": "°C", "k": "K"}
+_BLOCK = 32  # samples whose least and greatest are worked out once, for views of very many samples
+_FLOOR = 1e-15  # where a series with no positive value is drawn on a log scale
+_NOISY_SHARE = 0.02  # a series with more of its samples below zero than this reaches down into the noise
 
 
 def _floor(y: FloatArray) -> float:
@@ -86,19 +72,27 @@ class Series:
 
     name: str
     points: Points
-    colour: int = 0
+    colour: int = ACCENT
     style: Style = "line"
     factor: float = 1.0
+    is_guide: bool = False
+    """Whether it only guides the eye, as a target or a tolerance does. An exported table leaves it out."""
 
 
 @dataclass(frozen=True)
 class Mark:
-    """A label on a point of a series, in that series' own unit."""
+    """A label on a point of a series, perhaps with the curve that was fitted there, both in that series' own unit."""
 
     text: str
     x: float
     y: float
     series: Series
+    colour: int = NEUTRAL
+    fit: Points | None = None
+
+    @property
+    def fit_colour(self) -> int:
+        return ACCENT if self.series.colour == INK else INK
 
 
 @dataclass(frozen=True)
@@ -112,6 +106,7 @@ class Chart:
     whole_x: bool = False
     """Whether x counts something, and so has no ticks between whole numbers."""
     legend: bool = True
+    title: str = ""
 
     def height(self, series: Series, y: ArrayLike) -> FloatArray:
         """Where values of a series are drawn: as they are, in dB, or as their base-10 logarithm."""
@@ -131,128 +126,9 @@ class Chart:
         return self.height(series, y) if self.scale == "db" else np.multiply(series.factor, y, dtype=float)
 
 
-def line(name: str, x: ArrayLike, y: ArrayLike, colour: int = 0, style: Style = "line") -> Series:
+def line(name: str, x: ArrayLike, y: ArrayLike, colour: int = ACCENT, style: Style = "line") -> Series:
     return Series(name, Points(x, y), colour, style)
 
 
-def sweep_series(wavelength_nm: FloatArray, power_w: FloatArray, ports: Sequence[str]) -> list[Series]:
-    """In mW, so that the same values in dB are dBm."""
-    return [Series(port, Points(wavelength_nm, power_w[:, n]), n, factor=1e3) for n, port in enumerate(ports)]
-
-
-def trace_chart(trace: Trace) -> Chart:
-    """Any trace of a run. Those of aeflab's own procedures get the axes that suit them."""
-    trace = Trace(trace.name, {k: np.asarray(v, dtype=float) for k, v in trace.arrays.items()}, trace.attributes)
-    try:
-        return _known_chart(trace) or _any_chart(trace)
-    except (ValueError, IndexError, TypeError):  # a lab's own trace, with the names of ours and other shapes
-        return _any_chart(trace)
-
-
-def _known_chart(trace: Trace) -> Chart | None:
-    arrays = trace.arrays
-    if {"wavelength_nm", "power_w"} <= arrays.keys() and "ports" in trace.attributes:
-        series = sweep_series(arrays["wavelength_nm"], arrays["power_w"], trace.attributes["ports"])
-        return Chart("Wavelength (nm)", "Power (dBm)", series, "db")
-    if {"control", "transmission"} <= arrays.keys():
-        columns = enumerate(arrays["transmission"].reshape(len(arrays["control"]), -1).T)
-        series = [line(f"channel {n + 1}", arrays["control"], column, n, "joined") for n, column in columns]
-        return Chart("Control level I (logits)", "Transmission (W/W)", series, "log")
-    if {"electrode_v", "output_w"} <= arrays.keys() and arrays["electrode_v"].shape == arrays["output_w"].shape:
-        scans = enumerate(zip(np.atleast_2d(arrays["electrode_v"]), np.atleast_2d(arrays["output_w"]), strict=True))
-        series = [line(f"ring {n + 1}", np.sort(v), 1e3 * w[np.argsort(v)], n, "joined") for n, (v, w) in scans]
-        return Chart("Electrode (V)", "Output (mW)", series)
-    if arrays.keys() == {"sum", "power_dbm"}:
-        sums = line("sum", np.arange(len(arrays["sum"])) + 1, arrays["sum"], 0, "joined")
-        return Chart("Pass (number)", "Sum (S / S_ref)", [sums], whole_x=True)
-    if arrays.keys() == {"time", "sum", "load", "drive"}:
-        series = [line(key, arrays["time"], arrays[key], n) for n, key in enumerate(("sum", "load", "drive"))]
-        return Chart("Time (tau)", "Level (of its rest)", series)
-    return None
-
-
-def _any_chart(trace: Trace) -> Chart:
-    """The arrays of one unit, powers if there are any, against time or levels or else any array that rises."""
-    arrays = {key: values for key, values in trace.arrays.items() if values.ndim and values.size}
-    lines = [key for key, values in arrays.items() if values.ndim == 1 and len(arrays) > 1]
-    x_keys = [key for key in lines if key in _USUAL_X] or [key for key in lines if (np.diff(arrays[key]) > 0).all()]
-    x = arrays.pop(x_keys[0]) if x_keys else None
-    arrays = {key: values for key, values in arrays.items() if x is None or len(x) in values.shape}
-    units = [key.rpartition("_")[2] for key in arrays]
-    keys = [key for key, unit in zip(arrays, units, strict=True) if unit == ("w" if "w" in units else units[0])]
-    series: list[Series] = []
-    for key in keys:
-        shape = arrays[key].shape
-        along = 0 if x is None else max(axis for axis, size in enumerate(shape) if size == len(x))
-        for number, y in enumerate(np.moveaxis(arrays[key], along, -1).reshape(-1, shape[along])[:_MOST_SERIES], 1):
-            name = axis_label(key).partition(" (")[0] + f" {number}" * (len(shape) > 1)
-            series.append(line(name, np.arange(len(y)) + 1 if x is None else x, y, len(series)))
-    x_label = axis_label(x_keys[0]) if x_keys else "Sample (number)"
-    return Chart(x_label, axis_label(keys[0]) if keys else "", series, legend=len(series) <= len(COLOURS))
-
-
-def axis_label(key: str) -> str:
-    """``heater_v`` as ``Heater (V)``."""
-    name, _, unit = key.rpartition("_")
-    label = f"{name} ({_UNITS[unit]})" if name and unit in _UNITS else key
-    return label[:1].upper() + label[1:].replace("_", " ")
-
-
-def export(charts: Sequence[Chart], path: Path) -> None:
-    """Save every sample as CSV, or the plots as an image, as the name's ending says."""
-    if not (charts := [chart for chart in charts if chart.series]):
-        raise InputError("there is nothing to export yet. Measure or open something first.")
-    if path.suffix.lower() == ".csv":
-        _save_table(charts, path)
-    else:
-        _save_image(charts, path)
-
-
-def _save_table(charts: Sequence[Chart], path: Path) -> None:
-    """Powers are linear whatever the scale, since a reading in the noise may be below zero."""
-    header, columns, last_x = [], [], None
-    for chart in charts:
-        y_label = chart.y_label
-        for in_db, linear in _LINEAR_UNITS.items() if chart.scale == "db" else ():
-            y_label = y_label.replace(in_db, linear)
-        for series in (series for series in chart.series if series.style != "band"):
-            if last_x is None or not np.array_equal(series.points.x, last_x):
-                header.append(chart.x_label)
-                columns.append(last_x := series.points.x)
-            header.append(f"{series.name}: {y_label}")
-            columns.append(series.factor * series.points.y)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(text_cell, header))
-    # In pieces, since one long call would keep the UI thread waiting.
-    for start in range(0, max(map(len, columns)), 500):
-        pieces = ([f"{value:.12g}" for value in column[start : start + 500].tolist()] for column in columns)
-        writer.writerows(itertools.zip_longest(*pieces, fillvalue=""))
-    write_atomically(path, text.getvalue())
-
-
-def _save_image(charts: Sequence[Chart], path: Path) -> None:
-    figure, axes = new_figure(len(charts))
-    formats = {"line": "-", "dashed": "--", "faint": "-", "dots": "o", "joined": ".-"}
-    for ax, chart in zip(axes, charts, strict=True):
-        for series in chart.series:
-            if (extent := series.points.extent) is None:
-                continue
-            x, y = series.points.visible(*(chart.x_range or extent[:2]), 2000)
-            y, colour = (
-                chart.shown(series, y),
-                "0.4" if series.colour == NEUTRAL else COLOURS[series.colour % len(COLOURS)],
-            )
-            if series.style == "band":
-                ax.axhspan(y.min(), y.max(), color=colour, alpha=0.15, label=literal(series.name))
-            elif series.style == "bars":
-                ax.bar(x + chart.bar_shift(series), y, BAR_WIDTH, color=colour, label=literal(series.name))
-            else:
-                alpha = 0.45 if series.style == "faint" else 1.0
-                ax.plot(x, y, formats[series.style], color=colour, alpha=alpha, lw=1, label=literal(series.name))
-        for mark in chart.marks:
-            ax.annotate(literal(mark.text), (mark.x, float(chart.shown(mark.series, mark.y))), fontsize=7)
-        ax.set(xlabel=literal(chart.x_label), ylabel=literal(chart.y_label), xlim=chart.x_range)
-        ax.set_yscale("log" if chart.scale == "log" else "linear")
-        ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
-    save_figure(figure, path)
+def guide(name: str, x: ArrayLike, y: ArrayLike, style: Style = "dashed") -> Series:
+    return Series(name, Points(x, y), NEUTRAL, style, is_guide=True)

@@ -3,27 +3,36 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from qtpy.QtCore import QObject, Qt, QTimer, Signal
 
+from aeflab.bench.control.temperature import Settling
 from aeflab.errors import AbortedError, InputError, InstrumentError, UnsafeError
 from aeflab.records.calibration import Calibration
+from aeflab_gui.control.claims import Claims, Confirmation
 from aeflab_gui.control.event_queue import BackgroundWork, EventQueue, LogForwarder, explain
 from aeflab_gui.control.jobs import BenchInfo, Jobs
-from aeflab_gui.control.watching import Interrupted, Plan
+from aeflab_gui.control.watching import Interrupted, Plan, Swept
 from aeflab_gui.control.worker import Job, Worker
 from aeflab_procedures.framework.runlog import LOGGERS
+from aeflab_procedures.manual.control import ReadBack
 from aeflab_procedures.manual.point import Knob, OperatingPoint, load_point
+from aeflab_procedures.manual.rows import LiveRow, RowRequest
+
+CONNECTING, SWEEPING, SWITCHING = "Connecting", "Sweeping", "Switching"
 
 _DELIVERY_MS, _DELIVERY_BUDGET_S = 5, 0.008
 _UNDO_STEPS = 200
 _ONE_GESTURE_S = 0.8
-_LATEST_ONLY = {"read_back", "sweep", "transfer", "places", "row", "progress", "stepping"}
+_CLAIMS_POLL_MS = 200
+_LATEST_ONLY = {"read_back", "confirmed", "sweep", "transfer", "places", "row", "progress", "stepping"}
 _LOGGERS = (*LOGGERS, "aeflab_gui")
 
 
@@ -35,10 +44,9 @@ class Controller(QObject):
     moved = Signal()
     """The knobs have moved."""
     stopped = Signal()
-    darkened = Signal()
-    """The safe state is confirmed. What was running may not have ended yet."""
-    refused = Signal(str)
-    """The name of a repeating measurement that has ended in an error."""
+    claimed = Signal()
+    """What may be said of the light and the outputs has changed. No output follows until this has been heard."""
+    ring_selected = Signal(int)
     failed = Signal(str)
     note = Signal(str)
     logged = Signal(str)
@@ -47,7 +55,7 @@ class Controller(QObject):
     # Measurements, passed on from the worker under these names.
     read_back = Signal(object)
     powers = Signal(float, object)
-    sweep = Signal(object, object)
+    sweep = Signal(object)
     transfer = Signal(object, object, str)
     places = Signal(object, object, str)
     row = Signal(object, object)
@@ -64,7 +72,13 @@ class Controller(QObject):
         self.calibration: Calibration | None = None
         self.calibration_file: Path | None = None
         self.restored = False
-        self.plan = Plan()
+        self.plan, self.claims = Plan(), Claims()
+        self.last_read: ReadBack | None = None
+        self.has_swept = False
+        self.row_error: float | None = None
+        """Of the latest row of softmax that settled, with the calibration in force."""
+        self.selected_ring: int | None = None
+        self._claimed: tuple[object, ...] = ()
         self.source: str | None = None
         self.lost = self.unsafe = ""
         """Why the bench cannot be used until it is reconnected, and what could not be made safe."""
@@ -86,13 +100,16 @@ class Controller(QObject):
         self._timer.setTimerType(Qt.TimerType.PreciseTimer)
         self._timer.timeout.connect(lambda: self.events.deliver(_DELIVERY_BUDGET_S))
         self._timer.start(_DELIVERY_MS)
+        ageing = QTimer(self)
+        ageing.timeout.connect(self._announce_claims)
+        ageing.start(_CLAIMS_POLL_MS)
 
     @property
     def busy(self) -> str:
         """What has the bench to itself, if anything."""
         if self._ended:
             return "Closed"
-        return "Making safe" if self._awaited_stop else next((j.title for j in self._open_jobs if j.exclusive), "")
+        return "Stopping" if self._awaited_stop else next((j.title for j in self._open_jobs if j.exclusive), "")
 
     @property
     def usable(self) -> bool:
@@ -101,6 +118,22 @@ class Controller(QObject):
     @property
     def ready(self) -> bool:
         return self.usable and not self.busy
+
+    @property
+    def at_calibration(self) -> bool:
+        """Whether the bench was brought to the calibration, and no knob has been turned away from it."""
+        point, calibration = self.point, self.calibration
+        return self.restored and point is not None and calibration is not None and point.is_at(calibration)
+
+    @property
+    def is_read_back(self) -> bool:
+        """Whether ``last_read`` is recent, and nothing has been asked of the bench since."""
+        return self.claims.is_current
+
+    @property
+    def settling(self) -> Settling | None:
+        """How far the stage has still to go, while a run waits for it."""
+        return bench.stage.settling if (bench := self.worker.bench) is not None and self.busy else None
 
     def can_turn(self, knob: Knob | None = None) -> bool:
         """Whether this knob is free, or with None whether all are."""
@@ -115,12 +148,28 @@ class Controller(QObject):
         """The newest reading, whoever took it."""
         return bench.stage.last_c if (bench := self.worker.bench) is not None else None
 
+    def last_sent_v(self) -> tuple[list[float], list[float]]:
+        """Each ring's heater and electrode as last set, whoever set them. One that is on its way is NaN."""
+        if (bench := self.worker.bench) is None:
+            return [], []
+        sent_v = np.full((2, len(bench.chip.rings)), np.nan)
+        for levels_v, sources in zip(sent_v, (bench.heaters, bench.electrodes), strict=True):
+            for bank in sources.banks:
+                if (known_v := bank.levels_v) is not None:
+                    levels_v[bank.rings] = known_v
+        return sent_v[0].tolist(), sent_v[1].tolist()
+
     def submit(self, job: Job) -> None:
         if job.exclusive:
             self.watch(row=None)
         self._open_jobs.append(job)
-        self.worker.submit(job)
+        with self._requesting(light=job.lights):
+            self.worker.submit(job)
         self.changed.emit()
+
+    def select_ring(self, ring: int) -> None:
+        self.selected_ring = ring
+        self.ring_selected.emit(ring)
 
     def open_bench(self, source: str, *, then_safe: bool = False) -> None:
         def done(_: object, error: Exception | None) -> None:
@@ -131,19 +180,20 @@ class Controller(QObject):
             if error is not None and self.info is None and not isinstance(error, AbortedError | InputError):
                 self.lost = explain(error)
 
-        self.submit(Job("Connecting", partial(self.jobs.connect, source), done=done))
+        self.claims.forget()
+        self.submit(Job(CONNECTING, partial(self.jobs.connect, source), done=done))
 
     def close_bench(self) -> None:
-        self.submit(Job("Disconnecting", self.worker.disconnect))
+        self.submit(Job("Disconnecting", self.worker.disconnect, lights=False))
 
     def reconnect(self) -> None:
         def done(_: object, error: Exception | None) -> None:
             if error is None:
                 self.lost = self.unsafe = ""
-                self.note.emit("Reconnected, and safe. Undo brings the knobs back.")
+                self.note.emit("Reconnected. Undo brings the knobs back.")
 
         if self.info is not None:
-            self.submit(Job("Reconnecting", self.jobs.reconnect, done=done))
+            self.submit(Job("Reconnecting", self.jobs.reconnect, done=done, lights=False))
         elif self.source is not None:
             self.open_bench(self.source, then_safe=bool(self.unsafe))
 
@@ -152,6 +202,11 @@ class Controller(QObject):
         self.plan = Plan()
         self.stopped.emit()
         self.changed.emit()
+
+    def make_safe_and_wait(self, reason: str, timeout_s: float) -> None:
+        """For when the event loop may never run again."""
+        self.make_safe(reason)
+        self.worker.wait_until_stopped(timeout_s)
 
     def finish(self) -> None:
         """Wait until the bench is safe and closed, and every file is written."""
@@ -167,7 +222,8 @@ class Controller(QObject):
     def watch(self, **changes: Any) -> None:
         if (plan := replace(self.plan, **changes)) != self.plan:
             self.plan = plan
-            self.worker.watch(plan)
+            with self._requesting(light=True) if plan.lights else nullcontext():
+                self.worker.watch(plan)
             self.changed.emit()
 
     def measure(self, title: str, action: Callable[[], None]) -> None:
@@ -179,8 +235,16 @@ class Controller(QObject):
         return any(job.title == title for job in self._open_jobs)
 
     def switch_light(self, on: bool) -> None:
+        """Switching it off also ends the repeating measurements that would switch it on again."""
+        if self.ready and not on:
+            self.watch(sweep=None, row=None)
+            self.worker.cancel()
         if self.can_turn():
-            self.submit(Job("Switching the light", partial(self.jobs.switch_light, on), exclusive=False))
+            self.submit(Job(SWITCHING, partial(self.jobs.switch_light, on), exclusive=False, lights=on))
+
+    def switch_tec(self, on: bool) -> None:
+        if self.can_turn():
+            self.submit(Job(SWITCHING, partial(self.jobs.switch_tec, on), exclusive=False, lights=False))
 
     def restore(self, calibration: Calibration | None = None, then: Callable[[], None] = lambda: None) -> None:
         def done(_: object, error: Exception | None) -> None:
@@ -235,13 +299,33 @@ class Controller(QObject):
     def _send(self, point: OperatingPoint, knob: Knob | None) -> None:
         if point != self.point:
             self._remember(knob)
-            self.point = point
-            self.worker.turn(point, self._epoch)
+            self._set_point(point)
 
     def _jump(self, point: OperatingPoint) -> None:
-        self.point, self._gesture = point, (None, 0.0)
-        self.worker.turn(point, self._epoch)
+        self._gesture = (None, 0.0)
+        self._set_point(point)
         self.moved.emit()
+
+    def _set_point(self, point: OperatingPoint) -> None:
+        self.point = point
+        with self._requesting(light=False):
+            self.worker.turn(point, self._epoch)
+
+    @contextmanager
+    def _requesting(self, *, light: bool) -> Iterator[None]:
+        """Hand a request to the worker inside this. By then the window has stopped saying "off" or "safe"."""
+        number = self.claims.expect(light=light)
+        self._announce_claims()
+        yield
+        self.worker.has_request(number)
+
+    def _announce_claims(self) -> None:
+        if self.lost or self.unsafe or self.info is None:
+            self.claims.forget()
+        claims = self.claims
+        if (claimed := (claims.light, claims.outputs, claims.is_current)) != self._claimed:
+            self._claimed = claimed
+            self.claimed.emit()
 
     def _remember(self, knob: Knob | None) -> None:
         """A drag, or a run of wheel steps, is one step to undo."""
@@ -260,23 +344,48 @@ class Controller(QObject):
 
     def _on_connected(self, info: BenchInfo | None) -> None:
         self.info, self.point, self.calibration, self.calibration_file = info, None, None, None
-        self.lost, self.restored = "", False
+        self.lost, self.restored, self.has_swept = "", False, False
+        self.last_read = self.row_error = self.selected_ring = None
+        self.claims.forget()
         self.unsafe = self.unsafe if info is None else ""
         self.undo_steps.clear()
         self.redo_steps.clear()
         self.watch(sweep=None, transfer=False, row=None)
         self.connected.emit(info)
+        self._announce_claims()
         self.changed.emit()
 
     def _on_point(self, point: OperatingPoint, epoch: int, calibration: Calibration | None, restored: bool) -> None:
         if point != self.point and self.plan.row is None:
             self._remember(None)
+        if calibration is None or self.calibration is None or calibration.created != self.calibration.created:
+            self.row_error = None
         self.point, self._epoch, self.calibration, self.restored = point, epoch, calibration, restored
         self.moved.emit()
         self.changed.emit()
 
     def _on_calibration_file(self, path: Path) -> None:
         self.calibration_file = path
+
+    def _on_read_back(self, found: ReadBack) -> None:
+        self.last_read = found
+        self.read_back.emit(found)
+
+    def _on_confirmed(self, confirmation: Confirmation) -> None:
+        self.claims.confirm(confirmation)
+        self._announce_claims()
+
+    def _on_sweep(self, swept: Swept) -> None:
+        is_first, self.has_swept = not self.has_swept, True
+        self.sweep.emit(swept)
+        if is_first:
+            self.changed.emit()
+
+    def _on_row(self, request: RowRequest, found: LiveRow) -> None:
+        had_settled, self.row_error = self.row_error is not None, found.error if found.settled else None
+        self.row.emit(request, found)
+        if had_settled != found.settled:
+            self.changed.emit()
 
     def _on_done(self, job: Job, result: object, error: Exception | None) -> None:
         self._open_jobs.remove(job)
@@ -289,7 +398,6 @@ class Controller(QObject):
         self.changed.emit()
 
     def _on_refused(self, activity: str, message: str) -> None:
-        self.refused.emit(activity)
         self.watch(**{activity: None})
         self.failed.emit(message)
 
@@ -300,6 +408,7 @@ class Controller(QObject):
 
     def _on_lost(self, message: str) -> None:
         self.lost = message
+        self._announce_claims()
         self.changed.emit()
 
     def _on_safe(self, number: int, problem: str | None) -> None:
@@ -310,5 +419,6 @@ class Controller(QObject):
             self.unsafe, self.lost = problem, self.lost or problem
         self.plan = Plan()
         self.worker.watch(self.plan)
+        self._announce_claims()
         self.stopped.emit()
         self.changed.emit()

@@ -24,7 +24,7 @@ def explain(error: BaseException) -> str:
         text = f"{place}{error.strerror or error}. Check the path, its permissions and the free disk space."
     else:
         log.error("Unexpected error.", exc_info=error)
-        text = f"unexpected {type(error).__name__}: {error}. The log under Procedures has the details."
+        text = f"unexpected {type(error).__name__}: {error}. The log in the Procedures tab has the details."
     return "\n".join([text, *getattr(error, "__notes__", [])])
 
 

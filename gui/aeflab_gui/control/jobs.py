@@ -13,7 +13,7 @@ from aeflab.bench.loading.load import load_bench
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import InputError, InstrumentError, StateLostError
 from aeflab.records.calibration import FILE_NAME, Calibration
-from aeflab_gui.charts.chart import trace_chart
+from aeflab_gui.charts.traces import trace_chart
 from aeflab_gui.control import watching
 from aeflab_gui.control.watching import Post
 from aeflab_gui.control.worker import Worker
@@ -36,7 +36,6 @@ class BenchInfo:
     """The instruments that are no emulators."""
     virtual: bool
     """Whether it lives in this process, where nothing can come to harm."""
-    has_stage: bool
     sweep: SweepRange
 
     @classmethod
@@ -47,7 +46,6 @@ class BenchInfo:
             {name: str(identity) for name, identity in bench.rack.identities.items()},
             tuple(bench.rack.real_instruments()),
             not bench.clock.follows_wall,
-            bench.stage.controlled,
             SweepRange(*default_span_nm(bench.chip), default_step_nm(bench)),
         )
 
@@ -60,7 +58,7 @@ class Jobs:
     @property
     def _manual(self) -> ManualControl:
         if self._worker.manual is None or self._worker.lost:
-            raise InputError("no bench is connected. Connect one from the Bench menu.")
+            raise InputError("no bench is connected. Choose one on the Start page.")
         return self._worker.manual
 
     def connect(self, source: str) -> None:
@@ -77,6 +75,7 @@ class Jobs:
         self._post("connected", info)
         worker.publish()
         if info.virtual:
+            worker.read_back()
             manual.bench.stage.settle()
             manual.switch_light(True)
             self.sweep(info.sweep)
@@ -99,6 +98,10 @@ class Jobs:
     def switch_light(self, on: bool) -> None:
         self._manual.switch_light(on)
 
+    def switch_tec(self, on: bool) -> None:
+        self._manual.switch_tec(on)
+        self._worker.publish()
+
     def sweep(self, span: SweepRange) -> None:
         watching.sweep(self._manual, span, self._post, self._worker.checkpoint)
 
@@ -111,6 +114,7 @@ class Jobs:
         self._worker.publish()
 
     def run(self, procedure: Procedure, out: Path, hold: bool) -> Path:
+        """A calibration that passed becomes the one in force. A partial or failed one never replaces it."""
         manual = self._manual
         calibrations: list[Calibration] = []
 
@@ -123,13 +127,14 @@ class Jobs:
             outcome = run(procedure, manual.bench, out=out, hold=hold, on_event=hear)
         finally:
             manual.bench.hold(False)  # closing the window ends safe
-        if calibrations:
-            manual.keep(calibrations[0])
+        passed = [each for each in calibrations if each.quality is not None and each.quality.passed]
+        if passed:
+            manual.keep(passed[0])
             self._post("calibration_file", outcome.path / FILE_NAME)
         if not hold:
             manual.make_safe()
-        elif calibrations:
-            manual.go_to(calibrations[0])
+        elif passed:
+            manual.go_to(passed[0])
         else:
             manual.adopt_instrument_state()
         self._worker.publish()
@@ -142,5 +147,5 @@ class Jobs:
         elif topic in ("progress", "step", "results"):
             self._post(topic, dict(record) if topic == "results" else record)
         if topic == "progress" and time.monotonic() - self._read_s > _READ_BACK_EVERY_S:
-            self._post("read_back", self._manual.read_back())
+            self._worker.read_back()
             self._read_s = time.monotonic()

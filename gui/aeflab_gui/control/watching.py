@@ -5,11 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from aeflab.bench.measuring import Sweep
 from aeflab.errors import ChipError, InputError, ToleranceError
-from aeflab_gui.charts.chart import sweep_series
+from aeflab_gui.charts.chart import Series
+from aeflab_gui.charts.traces import sweep_series
 from aeflab_procedures.manual.control import ManualControl, SweepRange
+from aeflab_procedures.manual.places import measure_places
+from aeflab_procedures.manual.point import OperatingPoint
 from aeflab_procedures.manual.rows import RowRequest, Rows
-from aeflab_procedures.manual.transfer import measure_places, measure_transfer
+from aeflab_procedures.manual.transfer import measure_transfer
 
 # The pause after each, in seconds on the wall. In this order they show a knob's effect.
 _PAUSES_S = {"row": 0.25, "transfer": 0.4, "sweep": 0.25, "powers": 0.05, "read_back": 0.5, "places": 0.4}
@@ -33,10 +37,24 @@ class Plan:
     transfer: bool = False
     row: RowRequest | None = None
 
+    @property
+    def lights(self) -> bool:
+        """Whether it switches the light on by itself. The transfer is measured only while the light is on."""
+        return self.sweep is not None or self.row is not None
+
+
+@dataclass(frozen=True)
+class Swept:
+    """A sweep, its ports ready to draw, and where the knobs were."""
+
+    sweep: Sweep
+    series: list[Series]
+    point: OperatingPoint
+
 
 class Watcher:
-    def __init__(self, post: Post, checkpoint: Callable[[float], None]) -> None:
-        self._post, self._checkpoint = post, checkpoint
+    def __init__(self, post: Post, checkpoint: Callable[[float], None], read_back: Callable[[], None]) -> None:
+        self._post, self._checkpoint, self._read_back = post, checkpoint, read_back
         self._due_s = dict.fromkeys(_PAUSES_S, 0.0)
         self._done_s = dict.fromkeys(_PAUSES_S, 0.0)
         self._plan, self._refused = Plan(), Plan()
@@ -95,7 +113,7 @@ class Watcher:
             if name == "powers":
                 self._post("powers", time.monotonic(), manual.read_ports_w())
             elif name == "read_back":
-                self._post("read_back", manual.read_back())
+                self._read_back()
             elif name == "row" and plan.row is not None:
                 self._rows = self._rows or Rows(manual)
                 self._post("row", plan.row, self._rows.run(plan.row))
@@ -114,7 +132,7 @@ class Watcher:
 
 def sweep(manual: ManualControl, span: SweepRange, post: Post, checkpoint: Callable[[float], None]) -> None:
     found = manual.sweep(span, checkpoint)
-    post("sweep", found, sweep_series(found.wavelength_nm, found.power_w, found.ports))
+    post("sweep", Swept(found, sweep_series(found.wavelength_nm, found.power_w, found.ports), manual.point))
 
 
 def look_at(name: str, manual: ManualControl, post: Post, checkpoint: Callable[[float], None]) -> None:

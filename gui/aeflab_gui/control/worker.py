@@ -8,9 +8,10 @@ from typing import Any
 
 from aeflab.bench.bench import Bench
 from aeflab.errors import AbortedError, InstrumentError, UnsafeError
+from aeflab_gui.control.claims import Confirmation
 from aeflab_gui.control.event_queue import explain
 from aeflab_gui.control.watching import Interrupted, Plan, Post, Watcher
-from aeflab_procedures.manual.control import ManualControl
+from aeflab_procedures.manual.control import ManualControl, any_laser_on
 from aeflab_procedures.manual.point import OperatingPoint
 
 
@@ -22,6 +23,10 @@ class Job:
     action: Callable[[], Any]
     exclusive: bool = True
     done: Callable[[Any, Exception | None], None] = field(default=lambda result, error: None)
+    lights: bool = True
+    """Whether it may switch a laser on."""
+    outlasts_stop: bool = False
+    """Whether it may still move instruments after a stop, as a procedure's own ``shutdown`` may."""
 
 
 class Worker:
@@ -39,8 +44,10 @@ class Worker:
         self._epoch = 0
         self._stops_asked = self._stops_done = 0
         self._closing = self._cancelled = False
+        self._requests = self._finished = 0
+        self._job: Job | None = None
         self._urgent: threading.Thread | None = None
-        self._watcher = Watcher(post, self.checkpoint)
+        self._watcher = Watcher(post, self.checkpoint, self.read_back)
         self.thread = threading.Thread(target=self._run, name="aeflab-bench", daemon=True)
         self.thread.start()
 
@@ -48,19 +55,24 @@ class Worker:
         with self._changed:
             self._jobs.append(job)
             self._cancelled = self._cancelled or job.exclusive
-            self._changed.notify()
+            self._changed.notify_all()
 
     def turn(self, point: OperatingPoint, epoch: int) -> None:
         """Only the latest point is sent, and none that was made before the bench last moved the knobs itself."""
         with self._changed:
             if epoch == self._epoch:
                 self._wanted = point
-                self._changed.notify()
+                self._changed.notify_all()
 
     def watch(self, plan: Plan) -> None:
         with self._changed:
             self._plan = plan
-            self._changed.notify()
+            self._changed.notify_all()
+
+    def has_request(self, number: int) -> None:
+        """Say that the request of this number has been handed over. See ``claims``."""
+        with self._changed:
+            self._requests = number
 
     def cancel(self) -> None:
         """End a stepped measurement at its next step."""
@@ -78,10 +90,23 @@ class Worker:
                 bench.request_stop(reason)
                 if self._urgent is None or not self._urgent.is_alive():
                     # The worker may be deep in a fit, or waiting for an instrument that will never answer.
-                    self._urgent = threading.Thread(target=self._safe_now, args=(bench,), name="aeflab-safe")
+                    finished = self._finished if self._job and self._job.outlasts_stop else self._requests
+                    self._urgent = threading.Thread(target=self._safe_now, args=(bench, finished), name="aeflab-safe")
                     self._urgent.start()
-            self._changed.notify()
+            self._changed.notify_all()
             return self._stops_asked
+
+    def wait_until_stopped(self, timeout_s: float) -> None:
+        """Block until the bench is safe and whatever was running has ended, or the time is up."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._stops_done == self._stops_asked, timeout_s)
+
+    def read_back(self) -> None:
+        """Ask the instruments how they are, and tell the window."""
+        assert self.manual is not None
+        finished, found = self._finished_requests(), self.manual.read_back()
+        self._post("read_back", found)
+        self._post("confirmed", Confirmation(finished, found.emitting or self.manual.lit, found.powered))
 
     def checkpoint(self, fraction: float) -> None:
         if self._cancelled:
@@ -119,6 +144,12 @@ class Worker:
                 self._post("closed")
                 return
 
+    def _finished_requests(self) -> int:
+        with self._changed:
+            if self._job is None and not self._jobs and self._wanted is None and not self._plan.lights:
+                self._finished = self._requests
+            return self._finished
+
     @property
     def _live(self) -> bool:
         return self.manual is not None and not self.lost
@@ -130,7 +161,7 @@ class Worker:
         if self._live and self._wanted is not None and (self._jobs or self._watcher.has_shown_last_turn):
             return self._send_knobs
         if self._jobs:
-            job = self._jobs.popleft()
+            self._job = job = self._jobs.popleft()
             return lambda: self._do(job)
         if self._live and self._watcher.due_in_s(plan := self._plan) <= 0:
             return lambda: self._look(plan)
@@ -154,9 +185,11 @@ class Worker:
         try:
             result = job.action()
         except Exception as error:  # noqa: BLE001 - reported with the job
+            self._job = None
             self._recover(error, ran=job.exclusive, quietly=True)
             self._post("done", job, None, error)
         else:
+            self._job = None
             self._post("done", job, result, None)
         self._watcher.hurry()
 
@@ -190,7 +223,9 @@ class Worker:
                 self.disconnect()
             except Exception as error:  # noqa: BLE001 - the window has to be able to close
                 problem = problem or explain(error)
-        self._stops_done = number
+        with self._changed:
+            self._stops_done = number
+            self._changed.notify_all()
         self._clear_stop()
         self._post("safe", number, problem)
 
@@ -217,13 +252,14 @@ class Worker:
             return explain(error)
         finally:
             self.publish()
-        self._post("darkened")
         return ""
 
-    def _safe_now(self, bench: Bench) -> None:
+    def _safe_now(self, bench: Bench, finished: int) -> None:
         try:
             bench.make_safe()
-        except UnsafeError as error:
+            with bench.clock.shielded():
+                emitting = any_laser_on(bench)  # the safe state leaves alone a port that another chip uses
+        except (UnsafeError, InstrumentError) as error:
             self._post("lost", explain(error))
         else:
-            self._post("darkened")
+            self._post("confirmed", Confirmation(finished, emitting, powered=False))

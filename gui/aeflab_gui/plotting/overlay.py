@@ -1,4 +1,4 @@
-"""A plot's grid, dots, legend, labels and message, drawn in pixels by one item. An item for each would be slow."""
+"""A plot's grid, dots, fits, legend and labels, drawn in pixels by one item. An item for each would be slow."""
 
 import pyqtgraph as pg
 from qtpy.QtCore import QPointF, QRectF, Qt
@@ -12,6 +12,7 @@ MOST_DOTS = 400
 
 _DOT_RADII = {"dots": 4.0, "joined": 2.5}
 _MOST_LABELS = 24
+_NARROWEST_FIT_PX = 25  # a narrower curve would only hide the data
 _MOST_IN_LEGEND = 12
 _TRIED_ROWS = (0, 1, -2, 2, -3, 3, -4, 4)
 
@@ -37,6 +38,7 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
         backing.setAlpha(205)
         self._grid(painter, area)
         self._dots(painter, area)
+        self._fits(painter, area)
         self._marks(painter, area, backing, self._legend(painter, area, backing))
 
     def _resize(self, *_: object) -> None:
@@ -61,9 +63,27 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
                 across = (series.points.x - left) / (right - left)
                 down = (high - chart.height(series, series.points.y)) / (high - low)
                 seen = (abs(across - 0.5) < 0.51) & (abs(down - 0.5) < 0.51)
-                painter.setBrush(curve_colour(self._plot, series.colour))
+                painter.setBrush(curve_colour(series.colour))
                 for x, y in zip(across[seen] * area.width(), down[seen] * area.height(), strict=True):
                     painter.drawEllipse(QPointF(x, y), radius, radius)
+        painter.restore()
+
+    def _fits(self, painter: QPainter, area: QRectF) -> None:
+        (left, right), (low, high) = self._box.viewRange()
+        painter.save()
+        painter.setClipRect(area)
+        for mark in self.chart.marks:
+            if mark.fit is None or not len(mark.fit.x) or mark.fit.x[-1] < left or mark.fit.x[0] > right:
+                continue
+            across = (mark.fit.x - left) / (right - left) * area.width()
+            if _NARROWEST_FIT_PX < across[-1] - across[0] < 100 * area.width():
+                down = (high - self.chart.height(mark.series, mark.fit.y)) / (high - low) * area.height()
+                pen = QPen(curve_colour(mark.fit_colour), 1)
+                pen.setDashPattern([3, 6])
+                painter.setPen(pen)
+                painter.drawPolyline(
+                    pg.functions.arrayToQPolygonF(across, down.clip(-area.height(), 2 * area.height()))
+                )
         painter.restore()
 
     def _legend(self, painter: QPainter, area: QRectF, backing: QColor) -> list[QRectF]:
@@ -77,7 +97,7 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
                 x, y = 6.0, y + metrics.height()
             boxes.append(box := QRectF(x, y, width, metrics.height()))
             painter.fillRect(box, backing)
-            colour, middle = curve_colour(self._plot, series.colour), box.center().y()
+            colour, middle = curve_colour(series.colour), box.center().y()
             colour.setAlpha({"band": 70, "faint": 130}.get(series.style, 255))
             dashes = Qt.PenStyle.DotLine if series.style == "dashed" else Qt.PenStyle.SolidLine
             painter.setPen(
@@ -105,7 +125,7 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
                 continue
             taken.append(box)
             painter.fillRect(box, backing)
-            painter.setPen(curve_colour(self._plot, mark.series.colour))
+            painter.setPen(curve_colour(mark.colour))
             painter.drawLine(QPointF(x, y), QPointF(box.left() if start > x else box.right(), box.center().y()))
             painter.drawLine(box.bottomLeft(), box.bottomRight())
             painter.setPen(self._plot.palette().color(QPalette.ColorRole.Text))

@@ -95,6 +95,23 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.overlay.message, self.following = message, True
         self.draw(replace(self.chart, series=(), marks=()))
 
+    def set_message(self, message: str) -> None:
+        """What the plot says while it has no data."""
+        if message != self.overlay.message:
+            self.overlay.message = message
+            self.overlay.update()
+
+    def zoom_to(self, left: float, right: float) -> None:
+        """The height is fitted to what is then in view."""
+        self.following = False
+        self.box.setXRange(left, right, padding=0)
+        parts = []
+        for series in self.chart.series:
+            x, y = series.points.visible(left, right, self._pixels)
+            parts.append(self.chart.height(series, y[(x >= left) & (x <= right)]))
+        if len(heights := np.concatenate([[], *parts])):
+            self.box.setYRange(heights.min(), heights.max(), padding=_MARGIN)
+
     def as_seen(self) -> Chart:
         return self.chart if self.following else replace(self.chart, x_range=tuple(self.box.viewRange()[0]))
 
@@ -155,7 +172,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         looks = [
             (
                 s.style,
-                curve_colour(self, s.colour).name(),
+                curve_colour(s.colour).name(),
                 len(s.points.x) < _WIDE_PEN_BELOW,
                 len(s.points.x) < MOST_DOTS,
             )

@@ -1,6 +1,8 @@
 """The power of one port against time, in digits that read from across the table, for aligning fibres."""
 
+import time
 from collections import deque
+from datetime import datetime, timedelta
 
 import numpy as np
 from qtpy.QtCore import Qt
@@ -9,11 +11,13 @@ from qtpy.QtWidgets import QWidget
 
 from aeflab.arrays import FloatArray
 from aeflab.units import format_power, w_to_dbm
-from aeflab_gui.charts.chart import NEUTRAL, Chart, Points, Series
+from aeflab_gui.charts.chart import Chart, Points, Series
+from aeflab_gui.charts.colours import NEUTRAL, port_colour
+from aeflab_gui.charts.export import DataTable, Export
 from aeflab_gui.control.controller import Controller
 from aeflab_gui.control.jobs import BenchInfo
 from aeflab_gui.plotting.plot import Plot
-from aeflab_gui.views.base import View
+from aeflab_gui.views.base import View, live_provenance
 from aeflab_gui.widgets.basic import button, chooser, column, panel, readout, refill, row
 
 _WINDOW_S = 30.0
@@ -60,7 +64,7 @@ class PowerView(View):
         self.lay_out(row(self.split("parts", (panel(side, 3), 300), (self.plot, 650))))
         controller.connected.connect(self._show_bench)
         controller.powers.connect(self._add)
-        controller.changed.connect(self._grey_when_stale)
+        controller.changed.connect(self._blank_when_stale)
 
     def reset(self) -> None:
         self._readings.clear()
@@ -69,16 +73,36 @@ class PowerView(View):
         self.peak.setText("")
         self.plot.clear_data()
 
+    def tables(self) -> list[DataTable]:
+        if not self._readings:
+            return []
+        first_s = self._readings[0][0]
+        first = datetime.now().astimezone() - timedelta(seconds=time.monotonic() - first_s)
+        rows = [
+            (
+                (first + timedelta(seconds=s - first_s)).isoformat(timespec="milliseconds"),
+                round(s - first_s, 3),
+                1e3 * w,
+            )
+            for s, w in self._readings
+        ]
+        return [DataTable("Power", ["Clock time", "Time (s)", f"{self.port.currentText()}: Power (mW)"], rows)]
+
+    def export(self) -> Export:
+        self.provenance = live_provenance(self.controller.info, self.controller.point)
+        self._draw()
+        return super().export()
+
     def _show_bench(self, info: BenchInfo | None) -> None:
         # Until the rings are aligned, only the first through port has light enough to align a fibre on.
         refill(self.port, list(info.config.chip.ports) if info else [], "through 1")
         self.reset()
 
-    def _grey_when_stale(self) -> None:
+    def _blank_when_stale(self) -> None:
         """Nothing is read while a procedure runs, and a line across that gap would be made up."""
-        self.digits.setEnabled(self.controller.ready)
         if not self.controller.ready:
             self._readings.clear()
+            self.digits.say("")
 
     def _add(self, time_s: float, powers_w: FloatArray) -> None:
         power_w = float(powers_w[self.port.currentIndex()])
@@ -97,9 +121,10 @@ class PowerView(View):
         self.digits.say(self._text(now_w))
         below = f"   {w_to_dbm(now_w) - w_to_dbm(self.peak_w):+z.2f} dB" if now_w > 0 else ""
         self.peak.setText(f"Peak {self._text(self.peak_w)}{below}")
+        port = self.port.currentText()
         series = [
-            Series("peak", Points([-_WINDOW_S, 0.0], [self.peak_w] * 2), NEUTRAL, "dashed", 1e3),
-            Series(self.port.currentText(), Points(times_s - times_s[-1], powers_w), 0, "line", 1e3),
+            Series("peak", Points([-_WINDOW_S, 0.0], [self.peak_w] * 2), NEUTRAL, "dashed", 1e3, is_guide=True),
+            Series(port, Points(times_s - times_s[-1], powers_w), port_colour(port), "line", 1e3),
         ]
         y_label = "Power (dBm)" if in_db else "Power (mW)"
         self.plot.draw(Chart("Time (s)", y_label, series, "db" if in_db else "linear", legend=False))
@@ -107,4 +132,4 @@ class PowerView(View):
     def _text(self, power_w: float) -> str:
         if self.unit.currentText() == "W":
             return format_power(power_w).replace("uW", "µW")
-        return f"{w_to_dbm(power_w):z.2f} dBm" if power_w > 0 else "dark"
+        return f"{w_to_dbm(power_w):z.2f} dBm" if power_w > 0 else "no signal"

@@ -1,21 +1,26 @@
-"""The measured transfer over the exponential, its error, and each ring's place on its line."""
+"""The measured transfer over the exponential, its error, and each ring's detuning."""
 
 from qtpy.QtGui import QHideEvent, QShowEvent
 
 from aeflab.analysis.calibration.transfer import Transfer
+from aeflab.bench.parts import lacking
 from aeflab_gui.charts.cascade import error_chart, places_chart, transfer_chart
-from aeflab_gui.charts.chart import line
+from aeflab_gui.charts.chart import Chart, line
+from aeflab_gui.charts.colours import channel_colour
 from aeflab_gui.control.controller import Controller
 from aeflab_gui.control.jobs import BenchInfo
 from aeflab_gui.plotting.plot import Plot
-from aeflab_gui.views.base import View
-from aeflab_gui.widgets.basic import button, column, percent, readout, row, sentence
+from aeflab_gui.views.base import View, live_provenance
+from aeflab_gui.widgets.basic import button, column, row, sentence
+from aeflab_gui.widgets.numbers import percent
+from aeflab_gui.widgets.status import StatusLine
+from aeflab_gui.widgets.theme import Tone
+from aeflab_procedures.manual.places import Place
 from aeflab_procedures.manual.point import DEFAULT_RANGE, OperatingPoint
-from aeflab_procedures.manual.transfer import Place
 
 _MEASURING = "Measuring the transfer"
 _EMPTY = "Press Measure, or Follow the knobs."
-_DARK = "Too little light reaches the output. Run Calibrate under Procedures, or heat the rings onto the probe."
+_DARK = "Too little light reaches the output. Press Calibrate, or heat the rings onto the probe."
 
 
 class TransferView(View):
@@ -28,10 +33,10 @@ class TransferView(View):
         self._control: tuple[float, ...] = ()
         self.measure = button("Measure", self._measure, "Scan the control level once.")
         self.follow = button("Follow the knobs", self._toggle, "Scan again after every change.", toggles=True)
-        self.verdict = readout(bold=True)
+        self.verdict = StatusLine()
         self.curve = Plot(transfer_chart([], DEFAULT_RANGE), "Transfer")
         self.error = Plot(error_chart([], DEFAULT_RANGE, None, ""), "Error")
-        self.lines = Plot(places_chart({}, DEFAULT_RANGE, 0.0), "Rings on their line")
+        self.lines = Plot(places_chart({}, DEFAULT_RANGE, 0.0), "Detunings")
         right = self.split("right", (self.error, 100), (self.lines, 100), vertical=True)
         parts = self.split("parts", (self.curve, 450), (right, 500))
         self.lay_out(column(row(self.measure, self.follow, self.verdict, grow=self.verdict), parts, grow=parts))
@@ -46,6 +51,9 @@ class TransferView(View):
     def choose_channel(self, channel: int) -> None:
         super().choose_channel(channel)
         self._draw_places()
+
+    def charts(self) -> list[Chart]:
+        return [plot.as_seen() for plot in (self.curve, self.error, self.lines)]
 
     def showEvent(self, event: QShowEvent) -> None:
         self._enable()
@@ -64,7 +72,11 @@ class TransferView(View):
 
     def _enable(self) -> None:
         """Following moves nothing while the light is off, so it may go on after Safe."""
-        ready = self.controller.ready
+        info = self.controller.info
+        missing = lacking(info.config, "electrodes") if info else []
+        if missing:
+            self.curve.set_message(f"The transfer needs {missing[0]}.")
+        ready = self.controller.ready and not missing
         self.measure.setEnabled(ready)
         self.follow.setEnabled(ready)
         self.controller.watch(transfer=ready and self.follow.isChecked() and self.isVisible())
@@ -73,7 +85,7 @@ class TransferView(View):
         # Opening a tab must not move a real chip's electrodes.
         self.follow.setChecked(info is not None and info.virtual)
         self.channel, self.transfers, self._places = 0, [], []
-        self.verdict.setText("")
+        self.verdict.say("")
         for plot in (self.curve, self.error, self.lines):
             plot.clear_data(_EMPTY if plot is self.curve else "")
 
@@ -83,15 +95,20 @@ class TransferView(View):
         names = {channel: f"channel {channel + 1}" if len(transfers) > 1 else "measured" for channel in found}
         quality = self.controller.calibration.quality if self.controller.calibration else None
         tolerance = quality.tolerance if quality else None
-        curves = [line(names[n], t.control, t.scale * t.transmission, n, "joined") for n, t in found.items()]
-        errors = [line(names[n], t.control, 100 * t.rel_error, n, "joined") for n, t in found.items()]
-        self.curve.overlay.message = sentence(problem or _DARK)
+        curves, errors = [], []
+        for channel, transfer in found.items():
+            name, colour = names[channel], channel_colour(channel, len(transfers))
+            curves.append(line(name, transfer.control, transfer.scale * transfer.transmission, colour, "joined"))
+            errors.append(line(name, transfer.control, 100 * transfer.rel_error, colour, "joined"))
+        self.provenance = live_provenance(self.controller.info, point)
+        self.curve.set_message(sentence(problem or _DARK))
         self.curve.draw(transfer_chart(curves, point.range_l))
         self.error.draw(error_chart(errors, point.range_l, tolerance, "tolerance"))
-        self.verdict.setText(_verdict(transfers, point.range_l, tolerance))
+        self.verdict.say(*_verdict(transfers, point.range_l, tolerance))
 
     def _show_places(self, _point: OperatingPoint, places: list[Place], problem: str) -> None:
-        self._places, self.lines.overlay.message = places, sentence(problem)
+        self._places = places
+        self.lines.set_message(sentence(problem))
         self._draw_places()
 
     def _move_dots(self) -> None:
@@ -108,14 +125,16 @@ class TransferView(View):
             self.lines.draw(places_chart(places, point.range_l, point.control[self.channel]))
 
 
-def _verdict(transfers: list[Transfer | None], range_l: float, tolerance: float | None) -> str:
+def _verdict(transfers: list[Transfer | None], range_l: float, tolerance: float | None) -> tuple[str, Tone]:
     found = [transfer for transfer in transfers if transfer is not None]
     if not found:
-        return ""
+        return "", "plain"
     error = max(transfer.max_rel_error for transfer in found)
     text = f"Max relative error {percent(error)}"
     if len(found) < len(transfers) or any(t.control[0] > 0 or t.control[-1] < range_l for t in found):
-        return f"{text} where there is light; the rest is lost in the noise"
+        return f"{text} where there is light; the rest is lost in the noise", "caution"
     if tolerance is None:
-        return f"{text} (not calibrated)"
-    return f"{text}: {'within' if error <= tolerance else 'OUTSIDE'} the tolerance of {percent(tolerance)}"
+        return f"{text} (not calibrated)", "plain"
+    if error <= tolerance:
+        return f"{text}: within the tolerance of {percent(tolerance)}", "good"
+    return f"{text}: OUTSIDE the tolerance of {percent(tolerance)}", "bad"

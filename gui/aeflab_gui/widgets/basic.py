@@ -4,25 +4,20 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from qtpy.QtCore import QEvent, QLocale, QObject, Qt
-from qtpy.QtGui import QKeyEvent, QPalette, QValidator
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtGui import QKeyEvent, QPalette
 from qtpy.QtWidgets import (
-    QAbstractItemView,
-    QApplication,
     QBoxLayout,
+    QCheckBox,
     QComboBox,
-    QDoubleSpinBox,
     QFileDialog,
     QFrame,
     QHBoxLayout,
-    QHeaderView,
     QLabel,
     QLayout,
     QPushButton,
     QScrollArea,
     QSizePolicy,
-    QTableWidget,
-    QTableWidgetItem,
     QVBoxLayout,
     QWidget,
 )
@@ -53,48 +48,6 @@ def guarded(widget: _Widget) -> _Widget:
     widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
     widget.installEventFilter(_Guard(widget))
     return widget
-
-
-class Entry(QDoubleSpinBox):
-    """An exact number. Whoever reads it checks its limits: Qt would drop a digit, and take 15 for 1.
-
-    The arrows and the wheel move by one step; with Ctrl by ten, and with Shift by the last digit.
-    """
-
-    def __init__(self, name: str, value: float, decimals: int, step: float, unit: str = "") -> None:
-        super().__init__()
-        self.stops = (-1e9, 1e9)
-        """Where stepping ends."""
-        self.setAccessibleName(name)
-        self.setLocale(QLocale.c())
-        self.setDecimals(decimals)
-        self.setRange(*self.stops)
-        self.setSingleStep(step)
-        self.setSuffix(f" {unit}" if unit else "")
-        self.setValue(value)
-        self.setKeyboardTracking(False)
-        self.setAlignment(Qt.AlignmentFlag.AlignRight)
-        self.setFixedWidth(
-            self.fontMetrics().horizontalAdvance(f"-00.{'0' * decimals} {unit}") + 26 + 12 * (unit == "nm")
-        )
-        guarded(self)
-
-    def validate(self, text: str, position: int) -> tuple[QValidator.State, str, int]:
-        found: tuple[QValidator.State, str, int] = super().validate(text.replace(",", "."), position)
-        return found
-
-    def stepBy(self, steps: int) -> None:
-        self.interpretText()
-        fine = QApplication.keyboardModifiers() & Qt.KeyboardModifier.ShiftModifier
-        wanted = self.value() + steps * (10 ** -self.decimals() if fine else self.singleStep())
-        self.setValue(min(max(wanted, self.stops[0]), self.stops[1]))
-
-    def show_value(self, value: float) -> None:
-        """Change the number without a signal, and without disturbing somebody who is typing another."""
-        if round(value, self.decimals()) != self.value():
-            self.blockSignals(True)
-            self.setValue(value)
-            self.blockSignals(False)
 
 
 def label(text: str = "", *, muted: bool = False, points: float = 0, bold: bool = False, wrap: bool = False) -> QLabel:
@@ -131,6 +84,22 @@ def button(text: str, clicked: Callable[[], object], tip: str = "", *, toggles: 
         made.setMinimumWidth(made.fontMetrics().horizontalAdvance(text) + 18)
     made.clicked.connect(lambda *_: clicked())
     return made
+
+
+def checkbox(text: str, toggled: Callable[[], object], tip: str = "", *, checked: bool = False) -> QCheckBox:
+    made = QCheckBox(text)
+    made.setToolTip(tip)
+    made.setChecked(checked)
+    made.toggled.connect(lambda _: toggled())
+    return made
+
+
+def emphasise(pushed: QPushButton, on: bool = True) -> None:
+    """Mark the button that leads on."""
+    sheet = f"QPushButton:enabled {{ background: {CALM}; color: white; border: 0; border-radius: 3px; }}" if on else ""
+    if sheet != pushed.styleSheet():
+        pushed.setMinimumHeight(max(pushed.minimumHeight(), pushed.fontMetrics().height() + 10))
+        pushed.setStyleSheet(sheet)
 
 
 def chooser(name: str, choices: Iterable[str], chosen: Callable[[], object]) -> QComboBox:
@@ -180,47 +149,14 @@ def panel(layout: QLayout, margin: int = 0) -> QWidget:
     return made
 
 
-def scroller() -> QScrollArea:
+def scroller(inside: QWidget | None = None) -> QScrollArea:
     made = QScrollArea()
+    if inside is not None:
+        made.setWidget(inside)
     made.setWidgetResizable(True)
     made.setFrameShape(QFrame.Shape.NoFrame)
     made.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
     return made
-
-
-class Table(QTableWidget):
-    """Read-only rows of text."""
-
-    def __init__(self, *header: str) -> None:
-        super().__init__(0, len(header))
-        self.setHorizontalHeaderLabels(header)
-        self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        self.horizontalHeader().setResizeContentsPrecision(20)
-        self.horizontalHeader().setDefaultSectionSize(30)
-        self.horizontalHeader().setStretchLastSection(True)
-        self.horizontalHeader().setHighlightSections(False)
-        self.horizontalHeader().setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
-        self.horizontalHeader().setMinimumSectionSize(self.fontMetrics().horizontalAdvance("0") * 5)
-        self.verticalHeader().hide()
-        self.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
-        self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
-        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
-        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.setAlternatingRowColors(True)
-        self.setShowGrid(False)
-        self.setWordWrap(False)
-
-    def fill(self, rows: Sequence[Sequence[str]]) -> None:
-        self.setRowCount(len(rows))
-        for number, cells in enumerate(rows):
-            for place, text in enumerate(cells):
-                if (item := self.item(number, place)) is None:
-                    self.setItem(number, place, QTableWidgetItem(text))
-                else:
-                    item.setText(text)
-
-    def texts(self, place: int) -> list[str]:
-        return [item.text() for number in range(self.rowCount()) if (item := self.item(number, place)) is not None]
 
 
 def ask_path(
@@ -240,17 +176,14 @@ def ask_path(
         dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
         dialog.setDefaultSuffix(Path(save_as).suffix.lstrip("."))
         dialog.selectFile(save_as)
+        dialog.filterSelected.connect(lambda kind: dialog.setDefaultSuffix(kind.rpartition("*.")[2].rstrip(")")))
     else:
         dialog.setFileMode(QFileDialog.FileMode.Directory if folder else QFileDialog.FileMode.ExistingFile)
     dialog.fileSelected.connect(lambda name: then(Path(name)))
     dialog.show()
 
 
-def percent(fraction: float) -> str:
-    return f"{100 * fraction:.0f}%" if 1 <= fraction < 1e4 else f"{100 * fraction:.3g}%"
-
-
 def sentence(message: str) -> str:
     """An error's text, which starts in lower case, as the window shows it. A name at its start stays as it is."""
     first = message.split(" ", 1)[0]
-    return message[0].upper() + message[1:] if first.isalpha() else message
+    return message[:1].upper() + message[1:] if first.isalpha() else message

@@ -1,17 +1,23 @@
-"""Light and dark. The curves use Okabe and Ito's colours, which stay apart under colour blindness."""
+"""The light and the dark theme, and the colours of good and bad news in each."""
+
+from typing import Literal
 
 from qtpy.QtGui import QColor, QPalette
-from qtpy.QtWidgets import QApplication, QWidget
+from qtpy.QtWidgets import QApplication
 
-from aeflab.reports.figures import COLOURS
-from aeflab_gui.charts.chart import NEUTRAL
+from aeflab_gui.charts.colours import colour_code
 
 THEMES = ("light", "dark")
 
 # Backgrounds for white text, in either theme.
 ALARM, CAUTION, GOOD, CALM, IDLE = "#B3261E", "#9A5B00", "#00735A", "#0063A0", "#666C73"
 
-_ON_DARK = ("#56B4E9", "#F07F2E", "#1FC497", "#E08FBC", "#F0E442", "#8C9EFF", "#A0A0A0", "#FFFFFF")
+Tone = Literal["good", "bad", "caution", "busy", "plain"]
+BACKGROUNDS: dict[Tone, str] = {"good": GOOD, "bad": ALARM, "caution": CAUTION, "busy": CALM, "plain": IDLE}
+SIGNS: dict[Tone, str] = {"good": "✓", "bad": "✗", "caution": "!", "busy": "▶", "plain": "•"}
+"""A sign goes with each colour, for those who cannot tell the colours apart."""
+
+_TEXT_ON_DARK = {"good": "#4FD1A5", "bad": "#FF8A80", "caution": "#F0B050", "busy": "#6CB8F0", "plain": "#9CA2AB"}
 _Role = QPalette.ColorRole
 _ROLES = {
     (_Role.Window,): ("#F1F2F4", "#26292E"),
@@ -42,12 +48,14 @@ def apply_theme(name: str) -> None:
             widget.setStyleSheet(sheet)  # or it keeps the palette that it was first styled with
 
 
-def is_dark(palette: QPalette) -> bool:
-    return palette.color(_Role.Window).lightness() < 128
+def is_dark() -> bool:
+    return QApplication.palette().color(_Role.Window).lightness() < 128
 
 
-def curve_colour(widget: QWidget, index: int) -> QColor:
-    if index == NEUTRAL:
-        return widget.palette().color(_Role.PlaceholderText)
-    colours = _ON_DARK if is_dark(widget.palette()) else COLOURS
-    return QColor(colours[index % len(colours)])
+def state_colour(tone: Tone) -> str:
+    """For text on the theme's own background."""
+    return _TEXT_ON_DARK[tone] if is_dark() else BACKGROUNDS[tone]
+
+
+def curve_colour(colour: int) -> QColor:
+    return QColor(colour_code(colour, dark=is_dark()))

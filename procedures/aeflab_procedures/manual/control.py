@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.bench.bench import Bench, Sweep
-from aeflab.bench.roles import Tec
-from aeflab.errors import AbortedError, InputError, InstrumentError
+from aeflab.bench.roles import Laser, Tec
+from aeflab.benchfile.schema import TAP, ChipConfig
+from aeflab.errors import AbortedError, ChipError, InputError, InstrumentError
 from aeflab.records.calibration import Calibration
 from aeflab_procedures.calibration.chain import require_passed
 from aeflab_procedures.calibration.restore import restore
@@ -17,7 +19,7 @@ from aeflab_procedures.framework.session import Emit, Session
 from aeflab_procedures.manual.point import KnobLimits, OperatingPoint
 from aeflab_procedures.measurement.transfer import check_limits
 
-_FIRST_POWER_DBM = 0.0
+_FIRST_POWER_DBM = 0.0  # where the power knob starts if the laser is dark: 1 mW
 _AVERAGING_S = 0.01
 
 
@@ -33,6 +35,10 @@ class ReadBack:
     temperature_c: float | None
     setpoint_c: float | None
     tec_on: bool
+    emitting: bool
+    """Whether any laser on the bench is on, even behind a closed shutter or on a port that the chip does not use."""
+    powered: bool
+    """Whether any source is away from 0 V."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +48,25 @@ class SweepRange:
     step_nm: float
 
 
+def swept_ports(chip: ChipConfig) -> list[str]:
+    return [*chip.ports, *([TAP] if chip.tap else [])]
+
+
+def any_laser_on(bench: Bench) -> bool:
+    """Ask every port of every laser."""
+    lasers = [each for each in bench.rack.instruments.values() if isinstance(each, Laser)]
+    return any(
+        bench.rack.call(laser.name, partial(laser.output, channel)) for laser in lasers for channel in laser.channels
+    )
+
+
 class ManualControl:
     """For one thread. Making one moves nothing: the knobs start where the instruments are."""
 
     def __init__(self, bench: Bench) -> None:
         self.bench, self.limits = bench, KnobLimits.of(bench)
         self.calibration: Calibration | None = None
+        """The latest that passed. Nothing else takes its place."""
         self.restored = False
         """Whether the bench was brought to the calibration, and has not been made safe since."""
         self.lit = False
@@ -60,9 +79,19 @@ class ManualControl:
         lit, wavelengths_nm, powers_dbm = zip(*map(bench.light.read_back, range(len(bench.chip.channels))), strict=True)
         temperature_c, setpoint_c = (stage.temperature_c(), stage.setpoint_c()) if stage.controlled else (None, None)
         tecs = [each for each in bench.rack.instruments.values() if isinstance(each, Tec) and stage.controlled]
-        tec_on = any(bench.rack.call(tec.name, tec.output) for tec in tecs)
-        volts = (bench.heaters.read_back_v(), bench.electrodes.read_back_v())
-        return ReadBack(lit, wavelengths_nm, powers_dbm, *volts, temperature_c, setpoint_c, tec_on)
+        heaters_v, electrodes_v = bench.heaters.read_back_v(), bench.electrodes.read_back_v()
+        return ReadBack(
+            lit=lit,
+            wavelengths_nm=wavelengths_nm,
+            powers_dbm=powers_dbm,
+            heaters_v=heaters_v,
+            electrodes_v=electrodes_v,
+            temperature_c=temperature_c,
+            setpoint_c=setpoint_c,
+            tec_on=any(bench.rack.call(tec.name, tec.output) for tec in tecs),
+            emitting=any(lit) or any_laser_on(bench),
+            powered=self._powered(heaters_v, electrodes_v),
+        )
 
     def read_ports_w(self) -> FloatArray:
         return self.bench.read_w(averaging_s=_AVERAGING_S)
@@ -99,6 +128,17 @@ class ManualControl:
         else:
             self.bench.light.off()
 
+    def require_light(self) -> None:
+        if not self.lit:
+            raise ChipError("this measurement needs light. Switch it on, or restore a calibration.")
+
+    def switch_tec(self, on: bool) -> None:
+        if on:
+            self.bench.stage.set(self.point.temperature_c)
+        else:
+            self.restored = False
+            self.bench.stage.switch_off()
+
     def return_to_knobs(self) -> None:
         """Put the light and the electrodes where the knobs are."""
         light, point = self.bench.light, self.point
@@ -125,10 +165,12 @@ class ManualControl:
         self.return_to_knobs()
 
     def sweep(self, span: SweepRange, progress: Callable[[float], None]) -> Sweep:
-        """Every port. ``progress`` may raise, to end a stepped sweep early."""
+        """Every port, and the tap if there is one. ``progress`` may raise, to end a stepped sweep early."""
         self.bench.sweeper.check(span.start_nm, span.stop_nm, span.step_nm)
         with self.measuring():
-            return self.bench.sweep(span.start_nm, span.stop_nm, span.step_nm, progress=progress)
+            return self.bench.sweep(
+                span.start_nm, span.stop_nm, span.step_nm, swept_ports(self.bench.chip), progress=progress
+            )
 
     def keep(self, calibration: Calibration) -> None:
         """Make this the calibration in force, without going to it."""
@@ -144,7 +186,7 @@ class ManualControl:
     def restore(self, calibration: Calibration | None, emit: Emit) -> None:
         """Go to this calibration, or the one in force, check it, and trim the rings if they have moved."""
         if (calibration := calibration or self.calibration) is None:
-            raise InputError("there is no calibration yet. Run Calibrate under Procedures, or load a calibration file.")
+            raise InputError("there is no calibration yet. Press Calibrate, or load a calibration file.")
         require_passed(calibration)
         check_limits(self.bench, calibration)
         self.displaced = True
@@ -158,6 +200,17 @@ class ManualControl:
     def make_safe(self) -> None:
         self.point, self.lit, self.restored, self.displaced = self.point.at_zero(), False, False, False
         self.bench.make_safe()
+
+    def _powered(self, heaters_v: FloatArray, electrodes_v: FloatArray) -> bool:
+        """A level that was sent counts, even if it is too small to read back."""
+        read_v = {bank: heaters_v[bank.rings] for bank in self.bench.heaters.banks}
+        read_v |= {bank: electrodes_v[bank.rings] for bank in self.bench.electrodes.banks}
+        for bank in self.bench.banks:
+            was_sent = bank.levels_v is not None and bank.levels_v.any()
+            found_v = read_v[bank] if bank in read_v else bank.read_back_v()
+            if was_sent or np.abs(found_v).max() > bank.source.readback_tolerance_v:
+                return True
+        return False
 
     def _electrodes_v(self, point: OperatingPoint) -> FloatArray:
         return point.electrodes_v([point.control[ring.channel - 1] for ring in self.bench.chip.rings])

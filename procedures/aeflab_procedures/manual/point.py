@@ -53,7 +53,7 @@ class OperatingPoint(Section):
     range_l: Positive = DEFAULT_RANGE
     power_dbm: Number
     temperature_c: Number
-    heater_v: tuple[Number, ...] = Field(min_length=1, max_length=MAX_RINGS)
+    heater_v: tuple[Number, ...] = Field(max_length=MAX_RINGS)
     bias_v: tuple[Number, ...]
     gain_v: tuple[Number, ...]
     probe_nm: tuple[Positive, ...] = Field(min_length=1, max_length=64)
@@ -89,6 +89,10 @@ class OperatingPoint(Section):
         turned = calibration.with_rings(heater_v=self.heater_v, bias_v=self.bias_v, gain_v=self.gain_v)
         turned = turned.with_channels(probe_nm=self.probe_nm, probe_gain_nm=self.probe_gain_nm)
         return turned.changed(range_l=self.range_l, power_dbm=self.power_dbm, temperature_c=self.temperature_c)
+
+    def is_at(self, calibration: Calibration) -> bool:
+        """Whether the rings and the probes are set as ``calibration`` has them, at any power and control level."""
+        return self == self.of(calibration).changed(power_dbm=self.power_dbm, control=self.control)
 
     def value(self, knob: Knob) -> float:
         found = getattr(self, knob.kind)
@@ -136,16 +140,28 @@ class KnobLimits:
         lasers = tuple(bench.light.laser(channel.laser).wavelength_span_nm for channel in bench.chip.channels)
         return cls(bench.config, bench.heaters.span_v, bench.electrodes.span_v, bench.light.power_span_dbm, lasers)
 
+    def exists(self, knob: Knob) -> bool:
+        """Whether the bench has the part that the knob turns."""
+        chip = self.config.chip
+        if knob.kind in RING_KINDS:
+            ring = chip.rings[knob.index]
+            return (ring.heater if knob.kind == "heater_v" else ring.electrode) is not None
+        if knob.kind == "control":
+            return any(ring.electrode for ring in chip.rings)
+        return knob.kind != "temperature_c" or chip.temperature_controlled
+
     def allowed(self, point: OperatingPoint, knob: Knob) -> Span:
         """With the other knobs as they are. A drive has to stay within its limits over the whole range of I."""
-        top, index, volts = point.range_l, knob.index, self.electrode_v
+        range_l, index, volts = point.range_l, knob.index, self.electrode_v
+        if knob.kind in RING_KINDS and not self.exists(knob):
+            return Span(0.0, 0.0)
         match knob.kind:
             case "bias_v":
-                return _headroom(volts, point.gain_v[index] * top)
+                return _headroom(volts, point.gain_v[index] * range_l)
             case "gain_v":
-                return Span((volts.low - point.bias_v[index]) / top, (volts.high - point.bias_v[index]) / top)
+                return Span((volts.low - point.bias_v[index]) / range_l, (volts.high - point.bias_v[index]) / range_l)
             case "probe_nm":
-                return _headroom(self.wavelengths_nm[index], point.probe_gain_nm[index] * top)
+                return _headroom(self.wavelengths_nm[index], point.probe_gain_nm[index] * range_l)
         return self.travel(point, knob)
 
     def travel(self, point: OperatingPoint, knob: Knob) -> Span:
@@ -189,9 +205,8 @@ class KnobLimits:
         knobs += [Knob(kind, channel) for kind in CHANNEL_KINDS for channel in range(channels)]
         for knob in (*knobs, Knob("power_dbm"), Knob("temperature_c")):
             self._require(point, knob, point.value(knob))
-        if len({(c.laser, nm) for c, nm in zip(chip.channels, point.probe_nm, strict=True)}) > len(
-            {c.laser for c in chip.channels}
-        ):
+        lasers = [channel.laser for channel in chip.channels]
+        if len(set(zip(lasers, point.probe_nm, strict=True))) > len(set(lasers)):
             raise InputError("channels that share a laser need one wavelength. Correct probe_nm in the file.")
 
     def _require(self, point: OperatingPoint, knob: Knob, value: float) -> None:

@@ -36,6 +36,10 @@ class LiveRow:
     last_trim: Trim | None
 
     @property
+    def settled(self) -> bool:
+        return self.row.settled
+
+    @property
     def error(self) -> float:
         return float(np.abs(self.row.probabilities - self.exact).max())
 

@@ -1,58 +1,59 @@
-"""Past runs. None of this needs a bench."""
+"""Past runs as a lab book: a result and a note for each, a search, and two side by side. It needs no bench."""
 
-import csv
-import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
+from html import escape
 from pathlib import Path
 
 from qtpy.QtGui import QShowEvent
-from qtpy.QtWidgets import QPlainTextEdit
+from qtpy.QtWidgets import QAbstractItemView, QLineEdit, QStackedWidget
 
-from aeflab.errors import InputError
 from aeflab.records import runs
 from aeflab.records.calibration import FILE_NAME
-from aeflab_gui.charts.chart import Chart, trace_chart
+from aeflab.reports.symbols import Verbatim
+from aeflab_gui.charts.chart import Chart
+from aeflab_gui.charts.export import DataTable
+from aeflab_gui.charts.results import Results
 from aeflab_gui.control.controller import Controller
-from aeflab_gui.plotting.run_plot import Rows, RunPlot
-from aeflab_gui.views.base import View
-from aeflab_gui.widgets.basic import Table, ask_path, button, column, panel, readout, row
+from aeflab_gui.plotting.run_plot import RunPlot
+from aeflab_gui.views.base import View, run_provenance
+from aeflab_gui.views.lab_book.comparison import Comparison
+from aeflab_gui.views.lab_book.entries import MOST_LISTED, Book, Entry, OpenedRun, save_note
+from aeflab_gui.views.result_card import ResultCard, plain_symbols, section, signed
+from aeflab_gui.widgets.basic import ask_path, button, column, label, panel, row
+from aeflab_gui.widgets.numbers import counted
+from aeflab_gui.widgets.table import Table
 
-_MOST_LISTED = 300
-_MOST_TRACES = 64
-_MOST_ROWS = 2_000_000
-_LOG_TAIL_BYTES = 20_000
-
-
-@dataclass(frozen=True)
-class _Opened:
-    path: Path
-    text: str
-    rows: Rows
-    traces: dict[str, Chart]
-    has_calibration: bool
+_SIDE_BY_SIDE = 2
 
 
-class RunsView(View):
-    title = "Runs"
+class LabBookView(View):
+    title = "Lab book"
 
-    def __init__(self, controller: Controller, out: Path) -> None:
+    def __init__(self, controller: Controller, out: Path, kinds: Sequence[type]) -> None:
         super().__init__(controller)
-        self._folder = out
-        self._listed: list[runs.Run] = []
-        self.opened: _Opened | None = None
-        self.place = readout(muted=True)
-        self.browse = button("Open", self.ask_to_open, "One run, or a folder of runs.")
-        self.use = button("Restore its calibration", self._restore)
-        self.table = Table("Started", "Procedure", "Status")
-        self.run_plot = RunPlot("Choose a run.")
-        self.summary = QPlainTextEdit(readOnly=True)
-        self.summary.setAccessibleName("Summary of the run")
-        side = column(row(self.place, self.browse, grow=self.place), self.table, self.use)
-        right = self.split("right", (self.run_plot, 290), (self.summary, 130), vertical=True)
-        self.lay_out(row(self.split("parts", (panel(side), 310), (right, 640))))
-        self.table.itemSelectionChanged.connect(self._choose)
+        self._folder, self._book = out, Book(kinds)
+        self._entries: list[Entry] = []
+        self.listed: list[Entry] = []
+        self._chosen: list[Path] = []
+        self.opened: OpenedRun | None = None
+        self.search = QLineEdit(placeholderText="Search: a chip, a date, a word of a note, 'failed'…")
+        self.search.setAccessibleName("Search")
+        self.search.setClearButtonEnabled(True)
+        self.count = label(muted=True)
+        self.browse = button("Open…", self.ask_to_open, "One run, or another folder of runs.")
+        self.table = Table("Runs", "Started", "Procedure", "Chip", "Result", "Note")
+        self.table.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
+        self.note = QLineEdit(placeholderText="What you changed, or what you saw. Enter saves it in the run's folder.")
+        self.note.setAccessibleName("Note")
+        self.card, self.run_plot, self.comparison = ResultCard(controller), RunPlot("Choose a run."), Comparison()
+        self.restore = button("Restore", self._restore, "Light the chip at this run's calibration, and check that.")
+        self.card.buttons.insertWidget(2, self.restore)
+        self._details = QStackedWidget()
+        self._arrange()
+        self.table.chosen.connect(self._choose)
+        self.search.textChanged.connect(lambda _: self._list())
+        self.note.editingFinished.connect(self._save_note)
         controller.changed.connect(self._enable)
         self._enable()
 
@@ -60,102 +61,104 @@ class RunsView(View):
         ask_path(self, "Open a run, or a folder of runs", self.open, folder=True)
 
     def open(self, path: Path) -> None:
-        if (path / runs.SUMMARY).is_file():
-            self._folder = path.parent
-            self.controller.files.submit(partial(_read, path), self._show)
-        else:
-            self._folder = path
+        is_run = (path / runs.SUMMARY).is_file()
+        self._folder = path.parent if is_run else path
+        self.search.clear()
+        self._read([path] if is_run else [])
         self.refresh()
 
     def refresh(self) -> None:
-        self.controller.files.submit(partial(_list, self._folder), self._show_list)
+        self.controller.files.submit(partial(self._book.entries, self._folder), self._take_entries)
+
+    def charts(self) -> list[Chart]:
+        return [(self.comparison.plot if self._is_comparing else self.run_plot.plot).as_seen()]
+
+    def tables(self) -> list[DataTable]:
+        return super().tables() + ([self.comparison.data_table()] if self._is_comparing else [])
 
     def showEvent(self, event: QShowEvent) -> None:
         self.refresh()
 
-    def _show_list(self, found: list[runs.Run]) -> None:
-        self._listed = found
-        count = f"the newest {len(found)} runs" if len(found) == _MOST_LISTED else f"{len(found)} in all"
-        self.place.setText(f"{self._folder.name}: {count}")
-        self.table.blockSignals(True)
-        self.table.fill(
-            [(str(r.summary.get("started"))[5:16].replace("T", " "), r.summary["procedure"], r.status) for r in found]
-        )
-        self.table.clearSelection()
-        for number, run in enumerate(found):
-            if self.opened is not None and run.path == self.opened.path:
-                self.table.selectRow(number)
-        self.table.blockSignals(False)
-        if self.opened is None and found:
-            self.table.selectRow(0)
+    @property
+    def _is_comparing(self) -> bool:
+        return self._details.currentWidget() is self.comparison
+
+    def _arrange(self) -> None:
+        parts = self.split("run", (self.card, 470), (self.run_plot, 460))
+        self._details.addWidget(panel(column(row("Note", self.note), parts, grow=parts)))
+        self._details.addWidget(self.comparison)
+        rows = self.split("rows", (self.table, 150), (self._details, 360), vertical=True)
+        self.lay_out(column(row(self.search, self.count, self.browse, grow=self.search), rows, grow=rows))
+
+    def _take_entries(self, entries: list[Entry]) -> None:
+        self._entries = entries
+        if not self._chosen and entries:
+            self._read([entries[0].path])
+        self._list()
+
+    def _list(self) -> None:
+        self.listed = [entry for entry in self._entries if entry.matches(self.search.text())]
+        self.table.fill([_cells(entry) for entry in self.listed])
+        self.table.select([number for number, entry in enumerate(self.listed) if entry.path in self._chosen])
+        total = counted(len(self._entries), "run")
+        total = f"the newest {total}" if len(self._entries) == MOST_LISTED else total
+        found = f"{len(self.listed)} of {total}" if self.search.text().strip() else total
+        self.count.setText(f"{found}. Ctrl-click a second to compare." if len(self.listed) > 1 else found)
+        self.count.setToolTip(str(self._folder.resolve()).replace("<", " "))
 
     def _choose(self) -> None:
-        if self.table.selectedItems():
-            self.controller.files.submit(partial(_read, self._listed[self.table.currentRow()].path), self._show)
+        if chosen := [self.listed[number].path for number in self.table.selected()]:
+            self._read(chosen[:_SIDE_BY_SIDE])
 
-    def _show(self, opened: _Opened) -> None:
-        self.opened = opened
-        self.run_plot.show_run(opened.rows, opened.traces)
-        self.summary.setPlainText(opened.text)
+    def _read(self, paths: list[Path]) -> None:
+        self._save_note()
+        self._chosen, self.opened = paths, None
+        self.card.show_verdict(None, None)
+        self.run_plot.show_run(Results(), {})
+        self.note.clear()
+        self._enable()
+        if paths:
+            self.controller.files.submit(lambda: list(map(self._book.open, paths)), partial(self._show, paths))
+
+    def _show(self, paths: list[Path], opened: list[OpenedRun]) -> None:
+        if paths != self._chosen:
+            return
+        self._details.setCurrentIndex(len(opened) - 1)
+        if len(opened) == _SIDE_BY_SIDE:
+            self.comparison.show_runs(*opened)
+            facts = zip("AB", (run_provenance(each.run) for each in opened), strict=True)
+            self.provenance = {f"{key} of {letter}": text for letter, each in facts for key, text in each.items()}
+            return
+        self.opened = one = opened[0]
+        self.provenance = run_provenance(one.run)
+        self.note.setText(" ".join(one.entry.note.splitlines()))
+        self.run_plot.show_run(one.results, one.traces)
+        self.run_plot.show_message("This run left nothing to plot.")
+        settings = self.card.pairs((name, Verbatim(value)) for name, value in one.settings.items())
+        problems, log = "<br>".join(map(escape, one.problems)), escape(one.log).replace("\n", "<br>")
+        more = (
+            section("Problems", problems)
+            + section("Settings", settings)
+            + section("Log", log and f"<small>{log}</small>")
+        )
+        self.card.show_verdict(one.entry.verdict, one.run.path, more)
         self._enable()
 
+    def _save_note(self) -> None:
+        if self.opened is not None and self.note.isModified():
+            self.note.setModified(False)
+            save = partial(save_note, self.opened.run.path, self.note.text())
+            self.controller.files.submit(save, lambda _: self.refresh())
+
     def _enable(self) -> None:
-        self.use.setEnabled(self.controller.can_turn() and self.opened is not None and self.opened.has_calibration)
+        self.note.setEnabled(self.opened is not None)
+        self.restore.setEnabled(self.controller.can_turn() and self.opened is not None and self.opened.has_calibration)
 
     def _restore(self) -> None:
         if self.opened is not None:
-            self.controller.load_point(self.opened.path / FILE_NAME)
+            self.controller.load_point(self.opened.run.path / FILE_NAME)
 
 
-def _list(folder: Path) -> list[runs.Run]:
-    found = []
-    for summary in sorted(folder.glob(f"*/{runs.SUMMARY}"), reverse=True)[:_MOST_LISTED]:
-        try:
-            found.append(runs.open_run(summary))
-        except InputError:
-            # Choosing it gives the reason.
-            found.append(
-                runs.Run(summary.parent, {"procedure": summary.parent.name, "status": "damaged", "started": ""})
-            )
-    return found
-
-
-def _read(path: Path) -> _Opened:
-    """pymeasure's own reader is not used, since it imports whatever module a file names."""
-    run, rows, traces, problems = runs.open_run(path), Rows(), {}, []
-    for name in run.trace_names()[:_MOST_TRACES]:
-        try:
-            traces[name] = trace_chart(run.trace(name))
-        except InputError as error:
-            problems.append(f"The trace {name} cannot be shown: {error}")
-    if (path / runs.RESULTS).is_file():
-        with (path / runs.RESULTS).open(encoding="utf-8-sig", errors="replace", newline="") as file:
-            for record in itertools.islice(csv.DictReader(line for line in file if line[0] != "#"), _MOST_ROWS):
-                rows.add(record)
-    summary = run.summary
-    where = f"{summary.get('chip')}, {'simulated' if summary.get('simulated') else 'real hardware'}"
-    lines = [f"{summary['procedure']} {run.status} on {where}.", summary.get("error") or "", *problems]
-    lines += [
-        *_facts(run.result),
-        "Settings:",
-        *_facts(summary.get("settings") or {}),
-        f"Folder: {path}",
-        _log_tail(path),
-    ]
-    return _Opened(path, "\n".join(map(str, filter(None, lines))), rows, traces, (path / FILE_NAME).is_file())
-
-
-def _facts(values: Mapping[str, object], prefix: str = "  ") -> Iterator[str]:
-    for key, value in values.items():
-        if isinstance(value, dict) and not prefix.strip():
-            yield from _facts(value, f"{prefix}{key} ")
-        elif isinstance(value, str | int | float) and value != "":
-            yield f"{prefix}{key}: {value:.8g}" if isinstance(value, float) else f"{prefix}{key}: {value}"
-
-
-def _log_tail(path: Path) -> str:
-    if not (path / runs.LOG).is_file():
-        return ""
-    with (path / runs.LOG).open("rb") as file:
-        file.seek(max((path / runs.LOG).stat().st_size - _LOG_TAIL_BYTES, 0))
-        return f"Log:\n{file.read().decode('utf-8', errors='replace')}"
+def _cells(entry: Entry) -> tuple[str, ...]:
+    result = signed(entry.verdict.state, plain_symbols(entry.verdict.brief))
+    return entry.started[:16], entry.title, entry.chip, result, " ".join(entry.note.split())

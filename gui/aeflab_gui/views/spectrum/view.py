@@ -4,31 +4,34 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import pyqtgraph as pg
-from qtpy.QtCore import QEvent, Qt, QTimer
-from qtpy.QtGui import QHideEvent, QIcon, QPixmap, QShowEvent
-from qtpy.QtWidgets import QListWidget, QListWidgetItem
+import numpy as np
+from qtpy.QtCore import QEvent
+from qtpy.QtGui import QHideEvent
+from qtpy.QtWidgets import QAbstractItemView
 
-from aeflab.analysis.saved_sweeps import FitOptions, fit_file
-from aeflab.analysis.spectrum import Resonance
-from aeflab.bench.bench import Sweep
-from aeflab_gui.charts.chart import NEUTRAL, Chart, Mark, Points, Series
-from aeflab_gui.control.controller import Controller
-from aeflab_gui.control.event_queue import BackgroundWork
+from aeflab_gui.charts.chart import Chart, Mark, Points, Series
+from aeflab_gui.charts.colours import ACCENT, NEUTRAL
+from aeflab_gui.charts.export import DataTable, Export, chart_tables
+from aeflab_gui.charts.traces import WAVELENGTH
+from aeflab_gui.control.controller import SWEEPING, Controller
 from aeflab_gui.control.jobs import BenchInfo
+from aeflab_gui.control.watching import Swept
 from aeflab_gui.plotting.plot import Plot
-from aeflab_gui.views.base import View
-from aeflab_gui.views.spectrum.traces import MOST_KEPT, Listed, numbered, read_traces, value_at
-from aeflab_gui.widgets.basic import STRETCH, Entry, Table, ask_path, button, chooser, column, panel, readout, row
-from aeflab_gui.widgets.theme import curve_colour
+from aeflab_gui.views.base import View, live_provenance
+from aeflab_gui.views.spectrum import resonances
+from aeflab_gui.views.spectrum.markers import Upright, marker_text, reading
+from aeflab_gui.views.spectrum.trace_list import TraceList
+from aeflab_gui.views.spectrum.trace_set import TraceSet
+from aeflab_gui.views.spectrum.traces import Trace, value_at
+from aeflab_gui.widgets.basic import STRETCH, button, checkbox, chooser, column, panel, readout, row
+from aeflab_gui.widgets.entry import Entry
+from aeflab_gui.widgets.table import Table
 from aeflab_procedures.manual.control import SweepRange
-from aeflab_procedures.manual.naming import NamedResonance, name_resonances
+from aeflab_procedures.manual.naming import NamedResonance
 from aeflab_procedures.manual.point import Knob
 
-_SWEEPING = "Sweeping"
-_QUIET_MS = 250
-_MOST_LISTED = 200
-_HINT = "Drag to pan, scroll to zoom, double-click for all. Drag the dashed line to tune the laser."
+_ZOOM_LINEWIDTHS = 7
+_HINT = "Drag to pan, scroll to zoom, double-click for all."
 
 
 class SpectrumView(View):
@@ -36,105 +39,120 @@ class SpectrumView(View):
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self._ports: dict[str, Listed] = {}
-        self._kept: list[Listed] = []
-        self._last: Sweep | None = None
-        self._holds = 0
-        self._listed: list[Resonance] = []
-        self._fits = BackgroundWork(controller.events, controller.failed.emit, latest_only=True)
-        self._turning, self._quiet = False, QTimer(self, singleShot=True, interval=_QUIET_MS)
-        self._quiet.timeout.connect(self._resume_fits)
-        self.sweep = button("Sweep", self._sweep_once, "One sweep of every port.")
+        self.traces = TraceSet(controller)
+        self.side = TraceList(self.traces)
+        self.listed: list[tuple[Trace, NamedResonance]] = []
+        self._wanted_ring: int | None = None
+        self.sweep = button("Sweep", self._sweep_or_stop, "One sweep of every port. The light is on for it.")
         self.repeat = button("Repeat", self._toggle_repeat, "Sweep again and again.", toggles=True)
         self.start, self.stop = Entry("From", 1545.0, 3, 0.1, "nm"), Entry("To", 1555.0, 3, 0.1, "nm")
         self.step = Entry("Step", 2.0, 1, 0.1, "pm")
+        self.start.stops = self.stop.stops = (1.0, 20_000.0)
+        self.step.stops = (0.1, 100_000.0)
         self.use_view = button("Use view", self._use_view, "Sweep what is in view; zoomed out, the usual span.")
         self.scale = chooser("Scale", ["dB", "linear"], self._draw)
-        self.hold = button("Hold", self._hold, "Keep the ports that are shown, to compare with.")
-        self.clear = button("Clear", self._clear, "Forget the held traces and the files.")
-        self.open_file = button("Open", self.ask_to_open, "Open a saved sweep, from this lab or another.")
-        self.traces, self.table = QListWidget(), Table("Line", "nm", "Q", "dB")
-        self.traces.setStyleSheet("QListView::indicator:unchecked { border: 1px solid gray; border-radius: 2px; }")
-        self.traces.setTextElideMode(Qt.TextElideMode.ElideMiddle)
-        self.traces.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.table.setToolTip("Wavelength, loaded Q and extinction. Double-click a line to zoom to it.")
-        self.plot = Plot(Chart("Wavelength (nm)", "Power (dBm)"), "Spectrum")
+        self.show_markers = checkbox("Markers", self._toggle_markers, "Two lines to drag, on the highlighted trace.")
+        self.show_fits = checkbox("Fits", self._draw, "The fitted curves, once you zoom in on them.", checked=True)
+        self.table = Table("Resonances", *resonances.HEADER)
+        self.table.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
+        self.table.setToolTip(resonances.ABOUT)
+        self.plot = Plot(Chart(WAVELENGTH, "Power (dBm)"), "Spectrum")
         self.plot.clear_data("Press Sweep, or open a saved spectrum.")
-        self.cursor_text = readout(_HINT, muted=True)
-        self.probe = pg.InfiniteLine(
-            movable=True, label="probe", labelOpts={"position": 0.03, "anchors": [(0, 0.5)] * 2}
-        )
-        self.probe.setZValue(20)
-        self.plot.box.addItem(self.probe, ignoreBounds=True)
-        self._style_probe()
-        tools = row(self.sweep, self.repeat, "From", self.start, "to", self.stop, "step", self.step, self.use_view)
-        side = column(
-            row(self.hold, self.clear, self.open_file),
-            self.split("lists", (self.traces, 130), (self.table, 240), vertical=True),
-        )
-        parts = self.split("parts", (panel(column(self.plot, self.cursor_text)), 680), (panel(side), 270))
-        self.lay_out(column(row(tools, STRETCH, self.scale), parts, grow=parts))
+        self.cursor_text, self.marker_text = readout(_HINT, muted=True), readout()
+        self.probe = Upright(self.plot, "laser", NEUTRAL, dashed=True)
+        self.probe.setToolTip("Drag it to tune the laser.")
+        self.markers = [Upright(self.plot, name, ACCENT, dashed=False) for name in "AB"]
+        self._arrange()
         self._connect()
         self._enable()
 
     def ask_to_open(self) -> None:
-        ask_path(self, "Open a spectrum", self.open)
+        self.side.ask_to_open()
 
     def open(self, path: Path) -> None:
-        self.controller.note.emit(f"Reading {path.name}...")
-        self.controller.files.submit(partial(read_traces, path), self._keep_file)
+        self.traces.open(path)
+
+    def sweep_once(self) -> None:
+        self.controller.measure(SWEEPING, partial(self.controller.jobs.sweep, self._range()))
 
     def choose_channel(self, channel: int) -> None:
         super().choose_channel(channel)
-        if (info := self.controller.info) is not None:
-            chip = info.config.chip
-            own = {chip.channels[channel].output, *(chip.rings[ring].monitor for ring in chip.column(channel)[:7])}
-            for name, port in chip.ports.items():
-                self._ports[name].shown = port in own
         self._place_probe()
-        self._list_traces()
-        self._fit_ports()
+        self.traces.show_channel(channel)
 
-    def showEvent(self, event: QShowEvent) -> None:
-        self._plan()
+    def tables(self) -> list[DataTable]:
+        """Traces on one grid of wavelengths share a table, which ``aeflab fit`` can read."""
+        groups: list[list[Series]] = []
+        for series in (trace.drawn for trace in self.traces.drawn):
+            alike = (
+                g for g in groups if g[0].factor == series.factor and np.array_equal(g[0].points.x, series.points.x)
+            )
+            if (group := next(alike, None)) is None:
+                groups.append(group := [])
+            group.append(series)
+        tables = chart_tables(replace(self._chart(group), title="Spectrum") for group in groups)
+        return tables + ([resonances.resonance_table([each for _, each in self.listed])] if self.listed else [])
+
+    def export(self) -> Export:
+        drawn, reference = self.traces.drawn, self.traces.reference
+        facts = dict(self.provenance) if any(not trace.origin for trace in drawn) else {}
+        if origins := dict.fromkeys(trace.origin for trace in drawn if trace.origin):
+            facts["Also from" if facts else "From"] = "; ".join(origins)
+        if reference is not None:
+            facts["Divided by"] = f"{reference.name} ({reference.origin or 'the same sweep'})"
+        title = f"Spectrum: {facts['Chip']}" if "Chip" in facts else "Spectrum"
+        return Export(title, self.charts(), self.tables(), facts)
 
     def hideEvent(self, event: QHideEvent) -> None:
-        self.controller.watch(sweep=None)
+        """Coming back to a tab must not switch the light on, so the sweeps do not start again by themselves."""
+        self.repeat.setChecked(False)
+        self._plan()
 
     def changeEvent(self, event: QEvent) -> None:
         if event.type() == QEvent.Type.PaletteChange and self.layout() is not None:
-            self._style_probe()
-            self._list_traces()
+            for upright in (self.probe, *self.markers):
+                upright.restyle()
+
+    def _arrange(self) -> None:
+        tools = row(self.sweep, self.repeat, "From", self.start, "to", self.stop, "step", self.step, self.use_view)
+        below = row(self.show_markers, self.show_fits, self.cursor_text, grow=self.cursor_text)
+        shown = column(self.plot, self.marker_text, below, grow=self.plot)
+        shown.setSpacing(2)
+        top = self.split("top", (panel(shown), 720), (self.side, 200))
+        parts = self.split("rows", (top, 360), (self.table, 130), vertical=True)
+        self.lay_out(column(row(tools, STRETCH, self.scale), parts, grow=parts))
+        self.marker_text.hide()
 
     def _connect(self) -> None:
         controller = self.controller
         controller.connected.connect(self._show_bench)
         controller.changed.connect(self._enable)
         controller.moved.connect(self._place_probe)
-        controller.moved.connect(self._pause_fits)
-        controller.sweep.connect(self._show_sweep)
-        controller.stopped.connect(lambda: self.repeat.setChecked(False))
-        controller.refused.connect(lambda what: self.repeat.setChecked(False) if what == "sweep" else None)
+        controller.moved.connect(lambda: self.traces.pause_fits() if self.repeat.isChecked() else None)
+        controller.sweep.connect(self._note_sweep)
+        controller.ring_selected.connect(self._select_ring)
+        self.traces.changed.connect(self._draw)
+        self.traces.fitted.connect(self._list_resonances)
+        self.traces.noted.connect(lambda notes: self.plot.show_all() if notes else None)
+        self.side.items.currentRowChanged.connect(lambda _: self._read_markers())
         for entry in (self.start, self.stop, self.step):
             entry.valueChanged.connect(lambda _: self._plan())
-        self.traces.itemChanged.connect(self._toggle_trace)
-        self.table.cellDoubleClicked.connect(self._zoom_to_line)
+        for marker in self.markers:
+            marker.sigPositionChanged.connect(lambda _: self._read_markers())
+        self.table.opened.connect(self._open_resonance)
+        self.table.chosen.connect(self._mark_chosen)
         self.plot.pointed.connect(self._show_cursor)
         self.probe.sigDragged.connect(lambda _: controller.turn(Knob("probe_nm", self.channel), self._dragged_nm()))
         self.probe.sigPositionChangeFinished.connect(lambda _: self._place_probe())
 
-    @property
-    def _all(self) -> list[Listed]:
-        return [*self._ports.values(), *self._kept]
-
     def _range(self) -> SweepRange:
         return SweepRange(self.start.value(), self.stop.value(), round(self.step.value() / 1e3, 4))
 
-    def _sweep_once(self) -> None:
-        if self.controller.measuring(_SWEEPING):
+    def _sweep_or_stop(self) -> None:
+        if self.controller.measuring(SWEEPING):
             self.controller.worker.cancel()
         else:
-            self.controller.measure(_SWEEPING, partial(self.controller.jobs.sweep, self._range()))
+            self.sweep_once()
 
     def _toggle_repeat(self) -> None:
         self._plan()
@@ -142,7 +160,7 @@ class SpectrumView(View):
             self.controller.worker.cancel()
 
     def _plan(self) -> None:
-        self.controller.watch(sweep=self._range() if self.repeat.isChecked() and self.isVisible() else None)
+        self.controller.watch(sweep=self._range() if self.repeat.isChecked() else None)
 
     def _use_view(self) -> None:
         info = self.controller.info
@@ -152,152 +170,123 @@ class SpectrumView(View):
         self.plot.following = True
         self._plan()
         if not self.repeat.isChecked():
-            self._sweep_once()
+            self.sweep_once()
 
     def _enable(self) -> None:
         controller = self.controller
         for widget in (self.sweep, self.repeat, self.use_view):
             widget.setEnabled(controller.ready)
-        self.sweep.setText("Stop" if controller.measuring(_SWEEPING) else "Sweep")
+        if controller.plan.sweep is None:
+            self.repeat.setChecked(False)
+        self.sweep.setText("Stop" if controller.measuring(SWEEPING) else "Sweep")
         self.probe.setMovable(controller.can_turn(Knob("probe_nm", self.channel)))
         self._place_probe()
 
     def _show_bench(self, info: BenchInfo | None) -> None:
-        ports = info.config.chip.ports if info else {}
-        self._ports = {name: Listed(Series(name, Points([], []), n)) for n, name in enumerate(ports)}
-        self._last, self.plot.following = None, True
+        self.channel, self.provenance, self.plot.following, self._wanted_ring = 0, {}, True, None
         self.repeat.setChecked(False)
         if info is not None:
             self.start.show_value(info.sweep.start_nm)
             self.stop.show_value(info.sweep.stop_nm)
             self.step.show_value(1e3 * info.sweep.step_nm)
-        self.choose_channel(0)
 
-    def _show_sweep(self, sweep: Sweep, series: list[Series]) -> None:
-        self._last = sweep
-        for found in series:
-            trace = self._ports[found.name]
-            trace.series = replace(found, colour=trace.series.colour)
-        self._draw()
-        self._fit_ports()
+    def _note_sweep(self, swept: Swept) -> None:
+        self.provenance = live_provenance(self.controller.info, swept.point)
+        self.provenance["Wavelength axis"] = swept.sweep.axis.description
+        self._place_probe()
 
-    def _pause_fits(self) -> None:
-        """Fitting gives way while a knob turns, so that the next sweep is drawn sooner."""
-        if self.repeat.isChecked():
-            self._turning = True
-            self._quiet.start()
+    def _list_resonances(self) -> None:
+        self.listed = [(trace, each) for trace in self.traces.drawn for each in trace.resonances]
+        rows = [resonances.cells(each) for _, each in self.listed]
+        self.table.fill(rows, [_colour(trace, each) for trace, each in self.listed])
+        if self._wanted_ring is not None and self._zoom_to_ring(self._wanted_ring):
+            self._wanted_ring = None
 
-    def _resume_fits(self) -> None:
-        self._turning = False
-        self._fit_ports()
-
-    def _fit_ports(self) -> None:
-        if self._turning:
-            self._named(self._ports, [])
-        elif self._last is not None and (info := self.controller.info) is not None:
-            shown = [name for name, trace in self._ports.items() if trace.shown]
-            fit = partial(name_resonances, info.config.chip, self._last, shown, lambda: not self._turning)
-            self._fits.submit(fit, partial(self._named, self._ports))
-
-    def _named(self, ports: dict[str, Listed], lines: list[NamedResonance]) -> None:
-        lines = [] if self._turning else lines
-        if lines or any(trace.lines for trace in ports.values()):
-            for name, trace in ports.items():
-                trace.lines = tuple((line.name, line.resonance) for line in lines if line.port == name)
-            self._draw()
-            self._list_lines()
-
-    def _hold(self) -> None:
-        self._holds += 1
-        live = [trace.series for trace in self._ports.values() if trace.shown and len(trace.series.points.x)]
-        self._keep([Listed(replace(s, name=f"{s.name}, held {self._holds}", style="faint")) for s in live])
-
-    def _keep_file(self, found: tuple[list[Listed], str]) -> None:
-        traces, notes = found
-        for number, trace in enumerate(traces, start=len(self._ports) + len(self._kept)):
-            trace.series = replace(trace.series, colour=number)
-        self.plot.following = True
-        self._keep(traces)
-        self.controller.note.emit(notes)
-        self.controller.logged.emit(notes)
-
-    def _keep(self, traces: list[Listed]) -> None:
-        if len(self._kept) + len(traces) > MOST_KEPT:
-            self.controller.failed.emit(f"at most {MOST_KEPT} traces are kept. Press Clear first.")
+    def _select_ring(self, ring: int) -> None:
+        """If its monitor is not shown, that is shown and fitted first."""
+        info, self._wanted_ring = self.controller.info, None
+        if info is None or self._zoom_to_ring(ring):
             return
-        self._kept += traces
-        self._list_traces()
+        self.table.select([])
+        chip = info.config.chip
+        trace = next((self.traces.ports[n] for n, port in chip.ports.items() if port == chip.rings[ring].monitor), None)
+        if trace is not None and not trace.shown:
+            self._wanted_ring = ring
+            self.traces.show(trace, True)
+        elif self.isVisible():
+            why = "It has no monitor." if trace is None else "Too little light reaches it, or its place is in doubt."
+            self.controller.note.emit(f"No resonance in this sweep is known to be ring {ring + 1}'s. {why}")
 
-    def _clear(self) -> None:
-        self._kept, self._holds = [], 0
-        self._list_traces()
+    def _zoom_to_ring(self, ring: int) -> bool:
+        """To the order that is nearest to the laser."""
+        own = [number for number, (_, each) in enumerate(self.listed) if each.ring == ring]
+        if own:
+            laser_nm = self.probe.value()
+            deepest_db = max(self.listed[number][1].resonance.extinction_db for number in own)
+            main = [number for number in own if self.listed[number][1].resonance.extinction_db > deepest_db / 2]
+            nearest = min(main, key=lambda number: abs(self.listed[number][1].resonance.wavelength_nm - laser_nm))
+            self.table.select([nearest])
+            self._zoom(nearest)
+        return bool(own)
 
-    def _toggle_trace(self, item: QListWidgetItem) -> None:
-        trace = self._all[self.traces.row(item)]
-        trace.shown = item.checkState() == Qt.CheckState.Checked
-        if trace.unfitted is not None:
-            (path, number), trace.unfitted = trace.unfitted, None
-            self.controller.files.submit(
-                partial(fit_file, path, FitOptions(column=number)),
-                lambda found: self._fitted(trace, found.fit.resonances),
-            )
-        self._draw()
-        self._list_lines()
-        self._fit_ports()
+    def _open_resonance(self, number: int) -> None:
+        if (ring := self.listed[number][1].ring) is not None:
+            chosen = self.listed[number]
+            self.controller.select_ring(ring)
+            if chosen not in self.listed:
+                return
+            number = self.listed.index(chosen)
+        self.table.select([number])
+        self._zoom(number)
 
-    def _fitted(self, trace: Listed, resonances: tuple[Resonance, ...]) -> None:
-        trace.lines = numbered(resonances)
-        self._draw()
-        self._list_lines()
+    def _zoom(self, number: int) -> None:
+        trace, each = self.listed[number]
+        reach_nm = 1e-3 * _ZOOM_LINEWIDTHS * each.resonance.linewidth_pm
+        self.side.make_current(trace)
+        self.plot.zoom_to(each.resonance.wavelength_nm - reach_nm, each.resonance.wavelength_nm + reach_nm)
 
-    def _list_traces(self) -> None:
-        # The ports that are shown come first to the colours, which run out on a large chip.
-        for number, trace in enumerate(sorted(self._ports.values(), key=lambda trace: not trace.shown)):
-            trace.series = replace(trace.series, colour=number)
-        self.traces.blockSignals(True)
-        self.traces.clear()
-        for trace in self._all:
-            swatch = QPixmap(14, 4 if trace.series.style == "faint" else 10)
-            swatch.fill(curve_colour(self, trace.series.colour))
-            item = QListWidgetItem(QIcon(swatch), trace.series.name, self.traces)
-            item.setCheckState(Qt.CheckState.Checked if trace.shown else Qt.CheckState.Unchecked)
-        self.traces.blockSignals(False)
-        self._draw()
-        self._list_lines()
+    def _mark_chosen(self) -> None:
+        if len(chosen := sorted(self.table.selected())) == len(self.markers):
+            self.show_markers.setChecked(True)
+            self.side.make_current(self.listed[chosen[0]][0])
+            for marker, number in zip(self.markers, chosen, strict=True):
+                marker.setValue(self.listed[number][1].resonance.wavelength_nm)
 
-    def _list_lines(self) -> None:
-        lines = [line for trace in self._all if trace.shown for line in trace.lines][:_MOST_LISTED]
-        self._listed = [found for _, found in lines]
-        self.table.fill(
-            [(n, f"{r.wavelength_nm:.4f}", f"{r.q_loaded:,.0f}", f"{r.extinction_db:.1f}") for n, r in lines]
-        )
+    def _toggle_markers(self) -> None:
+        left, right = self.plot.box.viewRange()[0]
+        for number, marker in enumerate(self.markers, start=1):
+            marker.setValue(left + number * (right - left) / 3)
+            marker.setVisible(self.show_markers.isChecked())
+        self.marker_text.setVisible(self.show_markers.isChecked())
+        self._read_markers()
 
-    def _zoom_to_line(self, number: int, _column: int) -> None:
-        found, self.plot.following = self._listed[number], False
-        reach_nm = 12e-3 * found.linewidth_pm
-        self.plot.box.setXRange(found.wavelength_nm - reach_nm, found.wavelength_nm + reach_nm)
+    def _read_markers(self) -> None:
+        if self.show_markers.isChecked():
+            trace, (first_nm, second_nm) = self.side.current, (float(marker.value()) for marker in self.markers)
+            self.marker_text.setText(marker_text(self.plot.chart, trace.drawn, first_nm, second_nm) if trace else "")
+
+    def _chart(self, series: list[Series]) -> Chart:
+        in_db = self.scale.currentText() == "dB"
+        labels = {True: "Power (dBm)" if in_db else "Power (mW)", False: "Ratio (dB)" if in_db else "Ratio (W/W)"}
+        are_powers = {each.factor != 1 for each in series} or {True}
+        y_label = " or ".join(text for is_power, text in labels.items() if is_power in are_powers)
+        return Chart(WAVELENGTH, y_label, series, "db" if in_db else "linear", legend=False, title=self.title)
 
     def _draw(self) -> None:
-        shown = [trace for trace in self._all[::-1] if trace.shown and len(trace.series.points.x)]
-        marks = [
-            Mark(f"{name}  Q {r.q_loaded:,.0f}", r.wavelength_nm, value_at(trace.series, r.wavelength_nm), trace.series)
-            for trace in shown[::-1]
-            for name, r in trace.lines
-        ]
-        in_db, factors = self.scale.currentText() == "dB", {trace.series.factor for trace in shown} or {1e3}
-        units = {1e3: "Power (dBm)" if in_db else "Power (mW)", 1.0: "Ratio (dB)" if in_db else "Ratio (W/W)"}
-        y_label = " or ".join(text for factor, text in units.items() if factor in factors)
-        series = [trace.series for trace in shown]
-        self.plot.draw(Chart("Wavelength (nm)", y_label, series, "db" if in_db else "linear", marks, legend=False))
+        drawn = self.traces.drawn
+        marks = [self._mark(trace, each) for trace in drawn for each in trace.resonances]
+        self.plot.draw(replace(self._chart([trace.drawn for trace in reversed(drawn)]), marks=marks))
+        self._read_markers()
+
+    def _mark(self, trace: Trace, each: NamedResonance) -> Mark:
+        at_nm, fit = each.resonance.wavelength_nm, Points(*each.curve) if self.show_fits.isChecked() else None
+        return Mark(each.name, at_nm, value_at(trace.drawn, at_nm), trace.drawn, _colour(trace, each), fit)
 
     def _show_cursor(self, x: float, y: float) -> None:
         chart = self.plot.chart
         if chart.series:
-            values = [(float(chart.shown(series, value_at(series, x))), series) for series in chart.series]
-            value, series = min(values, key=lambda pair: abs(pair[0] - y))
-            unit = ("dBm" if chart.scale == "db" else "mW") if series.factor != 1 else "dB" * (chart.scale == "db")
-            at_nm = series.points.x[series.points.nearest(x)]
-            self.cursor_text.setText(f"{series.name}:  {at_nm:.4f} nm,  {value:.5g} {unit}")
+            series = min(chart.series, key=lambda each: abs(float(chart.shown(each, value_at(each, x))) - y))
+            self.cursor_text.setText(f"{series.name}:  {reading(chart, series, x)}")
 
     def _dragged_nm(self) -> float:
         point = self.controller.point
@@ -306,12 +295,11 @@ class SpectrumView(View):
 
     def _place_probe(self) -> None:
         point = self.controller.point
-        self.probe.setVisible(point is not None)
+        self.probe.setVisible(point is not None and self.traces.last is not None)
         if point is not None and not self.probe.moving:
             self.probe.setValue(point.wavelengths_nm(point.control)[self.channel])
 
-    def _style_probe(self) -> None:
-        colour = curve_colour(self, NEUTRAL)
-        self.probe.setPen(pg.mkPen(colour, width=2, style=Qt.PenStyle.DashLine))
-        self.probe.setHoverPen(pg.mkPen(self.palette().text().color(), width=4))
-        self.probe.label.setColor(colour)
+
+def _colour(trace: Trace, each: NamedResonance) -> int:
+    """A through port may be shared, so its colour would name a ring that is not known."""
+    return each.ring if each.ring is not None else trace.measured.colour if trace.file else NEUTRAL

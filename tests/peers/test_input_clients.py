@@ -5,6 +5,7 @@ import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -54,6 +55,25 @@ def test_pymeasure_sets_up_the_oscilloscope_with_the_same_commands():
                 4,
                 1.5,
             )
+        assert rack.errors("scope") == []
+
+
+def test_qcodes_reads_the_photodiode_on_an_infiniium(monkeypatch):
+    module = peer("qcodes.instrument_drivers.Keysight.Infiniium")
+    # It gives PyVISA a type alias as the container, which PyVISA does not know for an array.
+    monkeypatch.setattr(module, "npt", SimpleNamespace(NDArray=np.ndarray))
+    kind = module.KeysightInfiniium
+    with served("meter=keysight-infiniium") as rack:
+        expected_v = lit_through_v(rack)
+        with closing(kind("scope", rack.address("scope"), visalib="@py")) as scope:
+            scope.ch2.display(True)
+            scope.ch2.range(1.6)
+            scope.ch2.offset(0.6)
+            scope.acquire_mode("HRESolution")
+            scope.trigger_edge_source("LINE")
+            scope.digitize()
+            assert scope.ch2.trace().mean() == pytest.approx(expected_v, rel=0.07)
+            assert np.ptp(scope.ch2.time_axis()) == pytest.approx(1e-3, rel=0.01)
         assert rack.errors("scope") == []
 
 

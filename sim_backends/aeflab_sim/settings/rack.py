@@ -11,7 +11,13 @@ LaserDriver = Literal[
     "keysight-n777x", "keysight-8164b", "santec-tsl570", "keysight-n7714a", "santec-tsl550", "exfo-t100s", "toptica-ctl"
 ]
 MeterDriver = Literal[
-    "keysight-n774x", "thorlabs-pm", "keysight-816x-sensor", "santec-mpm", "ni-daqmx", "keysight-infiniivision"
+    "keysight-n774x",
+    "thorlabs-pm",
+    "keysight-816x-sensor",
+    "santec-mpm",
+    "ni-daqmx",
+    "keysight-infiniivision",
+    "keysight-infiniium",
 ]
 SourceDriver = Literal["qdac2", "qontrol-q8iv", "stahl-hv", "keithley-2400", "keithley-2600", "ni-daqmx", "none"]
 

@@ -25,7 +25,7 @@ def swept(options, span_nm=0.8):
 
 
 @pytest.mark.parametrize("start", ["no", "yes"])
-@pytest.mark.parametrize("rack", ["daq", "mainframe", "scope"])
+@pytest.mark.parametrize("rack", ["daq", "mainframe", "scope", "scope,meter=keysight-infiniium"])
 def test_a_sweep_gives_q_within_one_percent(rack, start):
     assert abs(swept(f"rack={rack},left_by_somebody={start}")[0]) < 0.01
 

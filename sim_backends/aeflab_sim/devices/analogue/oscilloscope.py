@@ -64,7 +64,7 @@ class Oscilloscope:
         self.width_s, self.position_s, self.reference, self.time_mode = 1e-3, 0.0, "CENT", "MAIN"
         self.trigger_mode, self.sweep, self.source, self.slope = "EDGE", "AUTO", "CHAN1", "POS"
         self.level_v, self.external_probe = 0.0, 1.0
-        self.acquire_type, self.averages = "NORM", 8
+        self.acquire_type, self.averages, self.most_points = "NORM", 8, self._settings.scope_points
         self.running_freely = True
         self._waveforms: dict[int, Waveform] = {}
         self._armed_s: float | None = None
@@ -94,7 +94,9 @@ class Oscilloscope:
     def single(self, *, may_trigger_itself: bool) -> None:
         self.stop()
         self._waveforms = {}
-        points = max(min(self._settings.scope_points, round(self.width_s / _SHORTEST_INTERVAL_S)), 100)
+        points = max(
+            min(self._settings.scope_points, self.most_points, round(self.width_s / _SHORTEST_INTERVAL_S)), 100
+        )
         share_before = {"LEFT": 0.1, "CENT": 0.5, "RIGH": 0.9}[self.reference]
         self._first_s, self._interval_s = self.position_s - share_before * self.width_s, self.width_s / points
         self._recorded = {number: replace(channel) for number, channel in self.channels.items() if channel.shown}

@@ -70,6 +70,7 @@ def test_qcodes_reads_the_photodiode_on_an_infiniium(monkeypatch):
             scope.ch2.range(1.6)
             scope.ch2.offset(0.6)
             scope.acquire_mode("HRESolution")
+            scope.acquire_points(500)
             scope.trigger_edge_source("LINE")
             scope.digitize()
             assert scope.ch2.trace().mean() == pytest.approx(expected_v, rel=0.07)

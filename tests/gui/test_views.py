@@ -110,10 +110,10 @@ def test_a_procedure_that_leaves_a_partial_calibration_does_not_replace_the_one_
 def test_the_start_page_writes_a_bench_file_and_remembers_benches(open_window, tmp_path, monkeypatch):
     monkeypatch.setattr(QDesktopServices, "openUrl", lambda url: True)
     first = open_window()
-    type_into(show(first, first.start).new_rings, "3")
-    click(first.start.write_new)
+    type_into(show(first, first.start).new_bench.rings, "3")
+    click(first.start.new_bench.write)
     answer_dialog(first, tmp_path / "new.yaml")
-    until(first.start.created.text)
+    until(first.start.new_bench.advice.text)
     assert len(load_bench(tmp_path / "new.yaml").chip.rings) == 3
     first.close()
     until(lambda: not first.isVisible())

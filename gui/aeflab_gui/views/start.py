@@ -1,22 +1,17 @@
 """The first page: a virtual chip to rehearse on, a bench that was used before, or a new bench file."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
-from aeflab.benchfile.template import write_template
-from qtpy.QtCore import QUrl
-from qtpy.QtGui import QDesktopServices
 from qtpy.QtWidgets import QFormLayout, QFrame, QLayout, QLineEdit, QWidget
 
 from aeflab.benchfile.topology import Topology
 from aeflab_gui.control.controller import Controller
 from aeflab_gui.views.base import View
+from aeflab_gui.views.new_bench import BENCH_FILES, NewBench
 from aeflab_gui.widgets.basic import STRETCH, ask_path, button, chooser, column, emphasise, label, panel, row
 from aeflab_gui.widgets.entry import Entry
 from aeflab_gui.widgets.table import Table
-
-BENCH_FILES = "Bench files (*.yaml *.yml);;All files (*)"
 
 _MOST_RECENT = 12
 _REALISM = {"typical": "Typical of a first chip", "ideal": "Ideal", "harsh": "Harsh"}
@@ -51,13 +46,11 @@ class StartView(View):
         self.table = Table("Recent benches", "Bench", "Folder")
         self.connect_recent = button("Connect", self._connect_recent)
         self.browse = button("Open a bench file…", self.ask_for_bench_file)
-        self.new_rings = Entry("Rings of the new bench", 5, 0, 1)
-        self.new_rings.stops = (1, 512)
-        self.write_new = button("Write a bench file…", self._ask_to_create)
-        self.created = label(wrap=True)
+        self.new_bench = NewBench(controller)
         self._arrange()
         for entry in (self.rings, self.channels, self.seed):
             entry.valueChanged.connect(lambda _: self._describe())
+        self.new_bench.written.connect(lambda path: self._remember(str(path)))
         self.source.returnPressed.connect(self.virtual.click)
         self.table.opened.connect(lambda _: self.connect_recent.click())
         controller.connected.connect(lambda info: self._remember(info.config.source) if info else None)
@@ -94,7 +87,7 @@ class StartView(View):
                 "Set up a new bench",
                 "A bench file names your instruments, how the chip is wired, and its limits. A laser and one "
                 "detector are enough for spectra.",
-                column(row("Rings", self.new_rings, STRETCH), self.created, STRETCH, self.write_new),
+                row(self.new_bench),
             ),
         )
         cards.setSpacing(12)
@@ -123,21 +116,6 @@ class StartView(View):
     def _connect_recent(self) -> None:
         for number in self.table.selected():
             self.controller.open_bench(self.recent[number])
-
-    def _ask_to_create(self) -> None:
-        ask_path(self, "Write a new bench file", self._create, BENCH_FILES, save_as="bench.yaml")
-
-    def _create(self, path: Path) -> None:
-        write = partial(write_template, path, int(self.new_rings.value()))
-        self.controller.files.submit(write, lambda _: self._show_created(path))
-
-    def _show_created(self, path: Path) -> None:
-        self.created.setText(
-            f"Wrote {path.name}.\n\n1. Put your addresses, wiring and limits into it.\n2. Check it in a terminal: "
-            f"aeflab doctor --bench {path.name}\n3. Connect to it from the list."
-        )
-        self._remember(str(path.resolve()))
-        QDesktopServices.openUrl(QUrl.fromLocalFile(str(path.resolve())))
 
     def _enable(self) -> None:
         is_free = not self.controller.busy

@@ -197,6 +197,12 @@ class NiDaqmx(CardInputs, ListSource):
                 self.request("stop_outputs")
                 self._playing = None
 
+    def release_inputs(self) -> None:
+        super().release_inputs()
+        # Any use of the inputs would start a list that waits for their trigger.
+        if self._playing is not None and self._playing.start == "start_inputs":
+            self.stop_lists(self.channels)
+
     def _path_v(self, levels_v: Mapping[int, FloatArray]) -> tuple[list[int], FloatArray]:
         """The outputs to write, and their (1 + steps, outputs) levels from where they are now."""
         self.stop_lists(self.channels)

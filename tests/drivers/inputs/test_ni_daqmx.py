@@ -118,6 +118,15 @@ def test_a_second_card_plays_on_the_first_ones_clock_and_logs_on_its_pulses():
     assert follower.fetch_log_v()[10:, 0] == pytest.approx(levels_v[10:], abs=1e-3)
 
 
+def test_reading_back_does_not_start_a_list_that_waits_for_the_inputs_trigger():
+    rack, card = card_on()
+    card.arm_log([0], 10, 1e-4)
+    card.arm_lists({0: np.full(10, 0.5)}, 1e-3, 5e-4, leader=True)
+    card.voltages_v([0])
+    rack.clock.sleep(1.0)
+    assert extremes(rack.virtual).electrode_v == 0.0
+
+
 def test_a_missing_clock_cable_is_named():
     rack, leader = card_on("rings=5,trigger_cables=no", pulse_output="PFI12")
     follower = rack.connect("daq2")

@@ -59,7 +59,7 @@ def test_a_tap_sees_its_share_of_what_the_voltage_attenuator_lets_through():
     ("options", "text"),
     [
         ("rack=daq,photodiode_gain_ratio=100", "gain"),
-        ("rack=scope,interferometer=no,photodiode_gain_ratio=100", "gain"),
+        ("rack=scope,photodiode_gain_ratio=100", "gain"),
         ("rack=daq,trigger_cables=no", "trigger cable"),
         ("rack=scope,trigger_cables=no", "trigger cable"),
     ],

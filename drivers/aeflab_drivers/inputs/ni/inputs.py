@@ -173,6 +173,10 @@ class CardInputs(CardDriver, LoggingInput):
             self.acquisition = None
             self.request("stop_inputs")
 
+    def release_inputs(self) -> None:
+        """Give up whatever waits on the converter, which is about to be used for something else."""
+        self.acquisition = None
+
     def _scans_in(self, averaging_s: float, inputs: int, most: int) -> tuple[float, int]:
         """The time between scans, and how many make a reading that takes ``averaging_s`` at most if the card can."""
         unhurried_s = inputs * max(_SETTLING_S, self._conversion_s)
@@ -184,7 +188,7 @@ class CardInputs(CardDriver, LoggingInput):
     def _read_once(
         self, inputs: list[list[object]], limits_v: FloatArray, wiring: str, averaging_s: float
     ) -> FloatArray:
-        self.acquisition = None
+        self.release_inputs()
         # A clocked task has two samples at least.
         scan_s, scans = self._scans_in(averaging_s, len(inputs), _MOST_SCANS_A_READING)
         scans = max(scans, 2)
@@ -210,7 +214,7 @@ class CardInputs(CardDriver, LoggingInput):
         return np.array(means_v[0])
 
     def _arm(self, channels: Sequence[int], timing: str, scan_s: float, scans: int, bursts: int = 1) -> float:
-        self.acquisition = None
+        self.release_inputs()
         self._armed_limits_v = self._limits_v(channels)
         timed = {"timing": timing, "terminal": "" if timing == "free" else self._trigger, "period_s": scan_s}
         inputs = self._inputs(channels)

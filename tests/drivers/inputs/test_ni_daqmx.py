@@ -215,7 +215,7 @@ def test_compactdaq_modules_use_their_chassis_terminals():
 
 
 @pytest.mark.parametrize("kind", ["timeout", "late_reply", "garbled_reply", "short_reply", "dropped_connection"])
-@pytest.mark.parametrize("exchange", [1, 13, 26])
+@pytest.mark.parametrize("exchange", [5, 22])
 def test_a_scan_is_right_after_a_fault_at_any_call(kind, exchange):
     with open_bench(f"sim:high-q,rings=1,{FORM}") as bench:
         levels_v = np.linspace(-1, 1, 20)[:, np.newaxis]

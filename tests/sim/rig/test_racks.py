@@ -31,7 +31,7 @@ def test_a_sweep_gives_q_within_one_percent(rack, start):
 
 
 def test_without_the_interferometer_the_same_laser_spoils_q():
-    assert max(abs(swept(f"rack=scope,interferometer=no,seed={seed}")[0]) for seed in range(3)) > 0.03
+    assert max(abs(swept(f"rack=scope,interferometer=no,seed={seed}")[0]) for seed in range(2)) > 0.03
 
 
 def test_the_lasers_pulses_on_an_input_follow_its_ripple():

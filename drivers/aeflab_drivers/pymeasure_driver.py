@@ -44,6 +44,16 @@ class PymeasureDriver(Driver):
     """Name the ``device_class`` and its ``dialect``, and write the role's methods with ``get``, ``put`` and ``call``.
 
     The class is constructed on connecting, so it must be one whose constructor resets nothing.
+
+    Parameters
+    ----------
+    link : Link
+        The instrument's entry in the bench file, with the bench's backend and clock.
+
+    Attributes
+    ----------
+    device_class : type
+        The pymeasure instrument class. It is given an adapter and nothing else.
     """
 
     device_class: ClassVar[Callable[..., Any]]

@@ -140,7 +140,9 @@ class Server:
                 return
             connection.setblocking(False)
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            self._admit(_Client(connection, self._rig.connect(name)))
+            session = self._rig.connect(name)
+            session.output += self._rig.emulators[name].greeting
+            self._admit(_Client(connection, session))
 
     def _open_terminal(self, name: str, resources: ExitStack) -> None:
         if sys.platform != "win32":
@@ -200,7 +202,34 @@ class Server:
 
 @contextmanager
 def serve(config: BenchConfig, *, speed: float = 1.0, ptys: bool = False) -> Iterator[Server]:
-    """Serve a virtual bench, on ports that the system picks, with ``speed`` bench seconds to one on the wall."""
+    """Serve a virtual bench on loopback, on ports that the system picks, for as long as the ``with`` block lasts.
+
+    Parameters
+    ----------
+    config : BenchConfig
+        A virtual bench, as ``load_bench`` gives it.
+    speed : float
+        Bench seconds to one second on the wall, from 1 to 10000.
+    ptys : bool
+        Whether serial instruments get a pseudo-terminal as well. Windows has none.
+
+    Yields
+    ------
+    Server
+        Its ``ports`` and ``terminals`` give each instrument's address, and its ``config`` reaches them through VISA.
+
+    Raises
+    ------
+    InputError
+        If the bench is not virtual, or the speed is out of range.
+
+    Examples
+    --------
+    >>> from aeflab import load_bench
+    >>> with serve(load_bench("sim:high-q,rings=1")) as server:
+    ...     server.config.instruments["laser"].resource.startswith("TCPIP::127.0.0.1::")
+    True
+    """
     if not 1 <= speed <= _FASTEST:
         raise InputError(f"the speed is {speed:g}. Choose one from 1 to {_FASTEST:.0f}.")
     with ExitStack() as resources:

@@ -194,12 +194,14 @@ def test_pyrolab_sweeps_a_tsl550_in_two_letters_and_decodes_its_log():
     kind = peer("pyrolab.drivers.lasers.tsl550").TSL550
     with served("laser=santec-tsl550,tsl550_commands=santec", serial=True) as rack, closing(kind()) as laser:
         laser.connect(port=rack.server.terminals["laser"], timeout=10, query_delay=0.0)
+        # It would wait for ever for a reply that does not come.
+        laser.device.read = lambda count=1, read=laser.device.read: read(count) or pytest.fail("no reply")
         laser.wavelength(1550.1234)
         laser.power_dBm(3.0)
         laser.open_shutter()
         assert (laser.wavelength(), laser.power_dBm()) == (1550.1234, 3.0)
         assert unsafe_outputs(rack.virtual) == ["laser/1 is on"]
-        laser.trigger_set_step(0.01)
+        laser.trigger_step(0.01)
         laser.sweep_wavelength(1549.0, 1551.0, duration=1.0, twoway=False)
         eventually(lambda: laser.sweep_status() == 0)
         assert laser.wavelength_logging() == pytest.approx(np.linspace(1549, 1551, 201), abs=0.005)

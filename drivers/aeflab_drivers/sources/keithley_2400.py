@@ -30,6 +30,10 @@ _ONE_PLAIN_READING = (
 _PLAIN_VOLTAGE = (":SYST:RSEN 0", ':SENS:FUNC "CURR"', ":SENS:CURR:RANG:AUTO 1")
 
 
+def _protection_v(text: str) -> float | None:
+    return None if text.upper() == "NONE" else replies.number(text)
+
+
 class Keithley2400(SourceMeter):
     dialect = Dialect("a Keithley 2400", scpi_identity(r"Keithley[^,]*", r"(?:MODEL )?24[0-4][015][^,]*"))
     voltage_span_v = Span(-210.0, 210.0, 5e-4)
@@ -68,7 +72,7 @@ class Keithley2400(SourceMeter):
             command = f":SOUR:VOLT:PROT {next(step_v for step_v in _PROTECTION_STEPS_V if voltage_v <= step_v)}"
             self.clear_leftovers(command)
             if command not in self._unknown_commands:
-                held_v = self.wire.ask(":SOUR:VOLT:PROT?", replies.number)
+                held_v = self.wire.ask(":SOUR:VOLT:PROT?", _protection_v)
         return OutputLimits(held_v, self.wire.ask(":SENS:CURR:PROT?", replies.number))
 
     def _send_level(self, channel: int, level_v: float) -> None:

@@ -40,7 +40,7 @@ class Keithley2600(SourceMeter):
         # Prompts and unasked error messages would be taken for replies.
         preamble=("localnode.prompts=0", "localnode.showerrors=0"),
     )
-    not_understood = _LUA_ERRORS
+    not_understood = SourceMeter.not_understood | _LUA_ERRORS
 
     def learn(self, identity: Identity) -> None:
         model = _MODEL.search(identity.model)

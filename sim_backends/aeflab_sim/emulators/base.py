@@ -28,13 +28,27 @@ _GENTLE_V_PER_S = 100.0
 
 @dataclass(frozen=True)
 class Site:
-    """An instrument's place in the rack."""
+    """An instrument's place in the virtual rack, which the rack hands to its emulator.
+
+    Attributes
+    ----------
+    name : str
+        As in the bench file.
+    number : int
+        From 1, among the instruments of its model.
+    highest_channel : int
+        The highest that the bench file uses.
+    settings : VirtualSettings
+        The ``virtual`` section of the bench file.
+    timeline : Timeline
+        The rack's time, in seconds.
+    meter_cable : Cable
+        Carries trigger pulses to the meters.
+    """
 
     name: str
     number: int
-    """From 1, among the instruments of its model."""
     highest_channel: int
-    """The highest that the bench file uses."""
     settings: VirtualSettings
     timeline: Timeline
     meter_cable: Cable
@@ -53,10 +67,22 @@ def leave_at(outputs: Outputs, index: int, volts: float) -> None:
 
 
 class Emulator(ABC):
+    """An instrument's protocol, in front of the devices that the rack wires to the virtual chip.
+
+    A subclass sets whichever of ``lasers``, ``attenuators``, ``outputs``, ``meter`` and ``stage`` it has.
+
+    Parameters
+    ----------
+    site : Site
+        Its name, its settings and the rack's time.
+    """
+
     channels: ClassVar[tuple[int, ...]] = (1,)
     """As a bench file numbers them."""
     triggers_meters: ClassVar[bool] = False
     serial_line: ClassVar[bool] = False
+    greeting: ClassVar[bytes] = b""
+    """What it says to each client that connects to it over the network."""
     band_nm: ClassVar[tuple[float, float]]
     message_end: ClassVar[re.Pattern[bytes]] = re.compile(rb"\n")
 

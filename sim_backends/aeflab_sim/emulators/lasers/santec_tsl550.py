@@ -26,6 +26,7 @@ _VALUES = {
     "SS": "WAV:SWE:STAR",
     "SE": "WAV:SWE:STOP",
     "SN": "WAV:SWE:SPE",
+    "SA": "WAV:SWE:DEL",
     "SZ": "WAV:SWE:CYCL",
     "TM": "TRIG:OUTP",
     "TW": "TRIG:OUTP:STEP",

@@ -172,7 +172,7 @@ class SantecTsl570(ScpiEmulator):
         return self._panel
 
     def _integer(self, value: float) -> str:
-        return signed(value) if self.scpi else bare(value)
+        return signed(int(value)) if self.scpi else bare(int(value))
 
     def _up_to(self, most: int) -> Number:
         return Number(0, most, self._integer, whole=True)

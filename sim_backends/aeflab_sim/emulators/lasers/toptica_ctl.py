@@ -52,6 +52,7 @@ def _parsed(text: str, like: _Value) -> _Value:
 class TopticaCtl(Emulator):
     triggers_meters = True
     band_nm = (1510.0, 1630.0)
+    greeting = b"DeCoF Command Line\r\n\r\n> "
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)

@@ -46,8 +46,7 @@ class QontrolQ8iv(Emulator):
         return f"{_Error(_POWERED_UP)}\n".encode("ascii")
 
     def leave_used(self) -> None:
-        """Its first channel is live, with limits that suited another chip."""
-        self._limits[0] = _Limits(vmax=_FULL_V, imax=_FULL_MA - 1)
+        """Its first channel is live."""
         leave_at(self.outputs, 0, 0.9)
 
     def respond(self, message: bytes, *, faulty: bool) -> Response:

@@ -78,6 +78,8 @@ def tour(window: Window, bench: str, *, calibrate: bool) -> Iterator[str]:
     yield "chip"
     if controller.calibration is not None:
         yield from calibrated_tour(window)
+    if not calibrate:
+        return
     window.show_view(window.design)
     until(lambda: window.design.answer)
     yield "design"

@@ -46,6 +46,7 @@ def open_window(qtbot, tmp_path):
         window.show()
         window.activateWindow()
         if bench is not None:
+            window.show_view(window.spectrum)
             window.controller.open_bench(str(bench))
             until(lambda: window.controller.is_read_back or window.banner.text.text())
         return window

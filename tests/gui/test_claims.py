@@ -195,7 +195,7 @@ def test_a_run_that_waits_for_the_stage_shows_how_far_it_has_to_go(window, monke
     item, view = start(window, "ResonanceSweep"), window.procedures
     until(lambda: " K from 25 °C" in view.step.text() and window.header.stage.text().startswith("TEC on"))
     assert float(re.search(r"([\d.]+) K", view.step.text())[1]) == pytest.approx(3, abs=0.3)
-    assert view.time_left.text() == "at least 60 s to hold"
+    assert view.time_left.text() == f"at least {bench.chip.temperature_hold_s:g} s to hold"
     assert "the stage is" in view.run_plot.plot.overlay.message.lower()
     go_on.set()
     assert ended(window, item) == "finished"

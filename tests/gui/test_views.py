@@ -18,7 +18,7 @@ from support.window import answer_dialog, backend, click, click_row, ended, expo
 
 
 def test_the_peak_is_held_when_the_power_falls(window):
-    until(lambda: window.chip.power.digits.text)
+    until(lambda: show(window, window.chip).power.digits.text)
     before_dbm = float(window.chip.power.digits.text.split()[0])
     type_into(window.knobs.row_of("power_dbm").entry, "-10")
     until(lambda: abs(float(window.chip.power.digits.text.split()[0]) - (before_dbm - 10)) < 0.1)

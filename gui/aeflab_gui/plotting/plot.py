@@ -30,6 +30,9 @@ class _Axis(pg.AxisItem):  # type: ignore[misc]
         self.setStyle(maxTickLevel=0, maxTextLevel=0)
         self.setTickDensity(1.6)
 
+    def updateAutoSIPrefix(self) -> None:
+        """pyqtgraph would lay out the axis's label anew at every change of range."""
+
     def tickValues(self, low: float, high: float, size: float) -> list[tuple[float, list[float]]]:
         if self.empty:
             return [(1.0, [])]

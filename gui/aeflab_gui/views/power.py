@@ -22,6 +22,7 @@ from aeflab_gui.widgets.basic import button, chooser, column, panel, readout, re
 
 _WINDOW_S = 30.0
 _MOST_READINGS = 2000
+_REDRAW_S = 0.09  # digits that change faster cannot be read
 
 
 class Digits(QWidget):
@@ -51,7 +52,7 @@ class PowerView(View):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self._readings: deque[tuple[float, float]] = deque(maxlen=_MOST_READINGS)
-        self.peak_w = 0.0
+        self.peak_w = self._drawn_s = 0.0
         self.port = chooser("Port", [], self.reset)
         self.unit = chooser("Unit", ["dBm", "W"], self._draw)
         self.reset_peak = button("Reset peak", self.reset)
@@ -110,7 +111,8 @@ class PowerView(View):
         while self._readings[0][0] < time_s - _WINDOW_S:
             self._readings.popleft()
         self.peak_w = max(self.peak_w, power_w)
-        if self.isVisible():
+        if self.isVisible() and time_s - self._drawn_s >= _REDRAW_S:
+            self._drawn_s = time_s
             self._draw()
 
     def _draw(self) -> None:

@@ -59,7 +59,18 @@ class Connection(ABC):
 
 
 class Backend(ABC):
-    """Opens connections and supplies the clock. Found by name in the entry-point group ``aeflab.backends``."""
+    """Opens connections and supplies the clock. Found by name in the entry-point group ``aeflab.backends``.
+
+    Parameters
+    ----------
+    config : BenchConfig
+        The bench that it serves.
+
+    Attributes
+    ----------
+    clock : Clock
+        Every wait of the bench goes through this. A subclass sets it in its constructor.
+    """
 
     clock: Clock
 
@@ -91,7 +102,8 @@ class Backend(ABC):
         return False
 
     @abstractmethod
-    def open(self, resource: str, settings: LineSettings) -> Connection: ...
+    def open(self, resource: str, settings: LineSettings) -> Connection:
+        """Connect to the instrument at this address, or raise ``LinkError``."""
 
     def close(self) -> None:  # noqa: B027 - most backends hold nothing but their connections
         """Release whatever the backend holds besides its connections."""

@@ -12,7 +12,24 @@ _RINGS_LISTED = 8
 
 
 def lacking(config: BenchConfig, *parts: Part) -> list[str]:
-    """For each of these parts that the bench does not have, a phrase such as "a heater on ring 2 (chip.rings)"."""
+    """Say which of these parts the bench does not have.
+
+    Parameters
+    ----------
+    config, *parts
+        As for ``require_parts``.
+
+    Returns
+    -------
+    list of str
+        A phrase for each, such as "a heater on ring 2 (chip.rings)". Empty if it has them all.
+
+    Examples
+    --------
+    >>> from aeflab import load_bench
+    >>> lacking(load_bench("sim:high-q,rings=2,heaters=none"), "electrodes", "heaters")
+    ['a heater on every ring (chip.rings)']
+    """
     return list(dict.fromkeys(phrase for part in parts if (phrase := _lack(config, part))))
 
 

@@ -1,4 +1,4 @@
-"""The five roles that an instrument can play, and the optional abilities that a driver declares by its base class.
+"""The roles that an instrument can play, and the optional abilities that a driver declares by its base class.
 
 A driver translates and checks; limits, ramps, retries and the safe state belong to the bench above it.
 
@@ -24,7 +24,23 @@ from aeflab.benchfile.schema import Option as Option
 
 @dataclass(frozen=True)
 class Link:
-    """What a driver needs to reach its instrument: one entry of the bench file, and the bench's backend and clock."""
+    """What a driver needs to reach its instrument: one entry of the bench file, and the bench's backend and clock.
+
+    Attributes
+    ----------
+    name, resource : str
+        The instrument's name, with which every error begins, and its address.
+    backend : Backend
+        Opens the connection.
+    clock : Clock
+        For every wait.
+    timeout_s : float
+        For one reply.
+    baud_rate : int or None
+        For a serial line. None is the driver's own.
+    options : mapping
+        The entry's ``options``, whose keys are among the driver's ``option_names``.
+    """
 
     name: str
     resource: str
@@ -37,6 +53,14 @@ class Link:
 
 @dataclass(frozen=True)
 class Identity:
+    """Who an instrument says that it is.
+
+    Attributes
+    ----------
+    vendor, model, serial, firmware : str
+        As in a reply to ``*IDN?``. A serial number that starts with SIM marks an emulator.
+    """
+
     vendor: str
     model: str
     serial: str
@@ -52,7 +76,15 @@ class Identity:
 
 @dataclass(frozen=True)
 class Span:
-    """The range of a setting and its smallest step, in the setting's unit."""
+    """The range of a setting, in the setting's unit. ``value in span`` tests it.
+
+    Attributes
+    ----------
+    low, high : float
+        Both ends are allowed.
+    step : float
+        The smallest change, or 0 if that is not known.
+    """
 
     low: float
     high: float
@@ -63,6 +95,14 @@ class Span:
 
 
 class Instrument(ABC):
+    """What every driver has. Making one connects to nothing.
+
+    Parameters
+    ----------
+    link : Link
+        How to reach the instrument.
+    """
+
     role: ClassVar[str]
     option_names: ClassVar[tuple[str, ...]] = ()
     """The keys that this driver takes under ``options`` in the bench file."""
@@ -99,6 +139,14 @@ class Instrument(ABC):
 
 
 class Laser(Instrument):
+    """A tunable laser with one or more output channels. Each getter asks the instrument.
+
+    Attributes
+    ----------
+    wavelength_span_nm, power_span_dbm : Span
+        What it can be set to. Known once connected.
+    """
+
     role = "laser"
     wavelength_span_nm: Span
     power_span_dbm: Span
@@ -128,9 +176,18 @@ class Laser(Instrument):
 
 @dataclass(frozen=True)
 class SweepPlan:
+    """A sweep with a trigger at each step, as the laser will run it.
+
+    Attributes
+    ----------
+    points : int
+        The number of triggers.
+    period_s : float
+        The time between triggers.
+    """
+
     points: int
     period_s: float
-    """Time between triggers."""
 
 
 class SweptLaser(Laser):
@@ -196,6 +253,14 @@ class TimedLaser(Laser):
 
 
 class Attenuator(Instrument):
+    """A variable optical attenuator with a shutter. Each getter asks the instrument.
+
+    Attributes
+    ----------
+    attenuation_span_db : Span
+        What it can be set to. Known once connected.
+    """
+
     role = "attenuator"
     attenuation_span_db: Span
 
@@ -219,12 +284,21 @@ class Attenuator(Instrument):
 
 @dataclass(frozen=True)
 class MeterSettings:
+    """How one of a meter's channels is to read.
+
+    Attributes
+    ----------
+    wavelength_nm : float
+        For the detector's responsivity.
+    averaging_s : float
+        Rounded up to what the meter can do.
+    full_scale_w : float or None
+        Take the most sensitive fixed range that reads this much, or else the highest. None ranges automatically.
+    """
+
     wavelength_nm: float
     averaging_s: float
-    """Rounded up to what the meter can do."""
-
     full_scale_w: float | None = None
-    """The most sensitive fixed range that reads at least this, or else the highest. None ranges automatically."""
 
 
 class PowerMeter(Instrument):
@@ -268,13 +342,27 @@ class LoggingMeter(PowerMeter):
 
 @dataclass(frozen=True)
 class OutputLimits:
-    """The limits that a source enforces by itself on one channel, in volts and amperes. None is no limit."""
+    """The limits that a source enforces by itself on one channel.
+
+    Attributes
+    ----------
+    voltage_v, current_a : float or None
+        The largest magnitudes. None is no limit.
+    """
 
     voltage_v: float | None
     current_a: float | None
 
 
 class VoltageSource(Instrument):
+    """Drives electrodes, heaters or an attenuator. The bench ramps it in small steps.
+
+    Attributes
+    ----------
+    voltage_span_v : Span
+        What each channel can give. Known once connected.
+    """
+
     role = "source"
     voltage_span_v: Span
 
@@ -348,6 +436,8 @@ class ListSource(SlewedSource):
 
 
 class Tec(Instrument):
+    """A temperature controller for the stage under the chip, in degrees Celsius. Each getter asks the instrument."""
+
     role = "tec"
 
     @abstractmethod

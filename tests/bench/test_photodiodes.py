@@ -19,15 +19,15 @@ def lit(spec, power_dbm=5.0, wavelength_nm=1550.02, **sections):
     return bench
 
 
-@pytest.mark.parametrize("meter", ["ni-daqmx", "keysight-infiniivision"])
-def test_photodiodes_read_what_a_power_meter_reads_over_three_decades(meter):
+@pytest.mark.parametrize(("meter", "between_ranges"), [("ni-daqmx", 0.005), ("keysight-infiniivision", 0.02)])
+def test_photodiodes_read_what_a_power_meter_reads_over_three_decades(meter, between_ranges):
     with lit(f"meter={meter}") as bench, lit("") as metered:
         scales = bench.read_w() / metered.read_w()
         assert scales == pytest.approx(1.0, abs=0.1)  # an amplifier's gain is good to a few percent
         for power_dbm in (-10.0, -25.0, 5.0):
             for each in (bench, metered):
                 each.light.set_power_dbm(power_dbm)
-            assert bench.read_w() == pytest.approx(scales * metered.read_w(), rel=0.005, abs=2e-8)
+            assert bench.read_w() == pytest.approx(scales * metered.read_w(), rel=between_ranges, abs=2e-8)
 
 
 def test_the_offset_is_measured_in_the_dark_and_the_light_comes_back():

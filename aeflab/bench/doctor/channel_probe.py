@@ -69,7 +69,8 @@ class WiringProbe:
 
     def read_w(self, labels: Sequence[str]) -> FloatArray:
         """Less what each port reads in the dark."""
-        return self.bench.read_w(labels, averaging_s=self._averaging_s) - [self._offsets_w[label] for label in labels]
+        offsets_w: FloatArray = np.array([self._offsets_w[label] for label in labels])
+        return self.bench.read_w(labels, averaging_s=self._averaging_s) - offsets_w
 
     def swings_v(self, port: Port) -> list[tuple[float, float]]:
         """The ends of a swing of about a half-width each way, by the nominal values, and of the widest harmless one."""

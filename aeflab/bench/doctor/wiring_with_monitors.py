@@ -240,7 +240,7 @@ class CascadeCheck:
         if knob is None:
             readings_w = finder.hold()
             is_near = split.monitor is not None and split.detuning(readings_w) < _FARTHEST_FLANK
-            in_sight = is_near and split.onward_w(readings_w) > BRIGHT * finder.background_w(split)
+            in_sight = bool(is_near and split.onward_w(readings_w) > BRIGHT * finder.background_w(split))
             if not all(other.on_resonance for other in self._stages[:-1]):
                 # The laser's broadband light passes every ring, and can look like a ring on its flank.
                 in_sight = in_sight and stage.scan is not None and stage.scan.contrast > _FOLLOWS

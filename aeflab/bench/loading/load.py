@@ -13,7 +13,28 @@ from aeflab.files.documents import Document, Problem, dump_document, read_docume
 
 
 def load_bench(source: str | Path) -> BenchConfig:
-    """Read and check a bench file, or a virtual bench such as ``sim:high-q,rings=5``. Connects to nothing."""
+    """Read and check a bench file. This connects to nothing.
+
+    Parameters
+    ----------
+    source : str or Path
+        The file, or a virtual bench such as ``sim:high-q,rings=5``.
+
+    Returns
+    -------
+    BenchConfig
+        With the file's keys as its attributes.
+
+    Raises
+    ------
+    InputError
+        With every mistake in the file, each on its line.
+
+    Examples
+    --------
+    >>> list(load_bench("sim:high-q,rings=2").chip.ports)
+    ['output', 'through 1', 'through 2']
+    """
     return config_from(*_document(source))
 
 

@@ -1,6 +1,7 @@
 """What a lab says that it has."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from aeflab.bench.registry import driver_names, find_driver
 from aeflab.bench.role_table import ROLES
@@ -38,7 +39,8 @@ class Equipment:
 
     def checked(self) -> "Equipment":
         """The same with its names as they are registered, unless such a bench cannot be."""
-        equipment = replace(self, **{part: checked_choice(part, getattr(self, part)) for part in PARTS})
+        names: dict[str, Any] = {part: checked_choice(part, getattr(self, part)) for part in PARTS}
+        equipment = replace(self, **names)
         if not 0 <= self.rings <= MAX_RINGS:
             raise InputError(f"a cascade has 1 to {MAX_RINGS} rings, not {self.rings}. Give 0 for a bench with none.")
         if not self.rings and (equipment.electrodes, equipment.heaters) != (NONE, NONE):

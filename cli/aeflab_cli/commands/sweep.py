@@ -41,10 +41,11 @@ def command(
     from aeflab_cli.jobs import above_zero, perform
     from aeflab_procedures import ResonanceSweep
 
-    span = {"start_nm": start_nm, "stop_nm": stop_nm, "step_pm": step_pm}
-    above_zero(**span)
+    above_zero(start_nm=start_nm, stop_nm=stop_nm, step_pm=step_pm)
     procedure = ResonanceSweep(
-        **span,
+        start_nm=start_nm,
+        stop_nm=stop_nm,
+        step_pm=step_pm,
         port=port,
         attenuation_db=attenuation_db,
         averaging_s=averaging_s,

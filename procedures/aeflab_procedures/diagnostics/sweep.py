@@ -243,9 +243,9 @@ def _read_reference(path: Path) -> Sweep:
         raise InputError(f"reference: there is no {path}. Give 'tap', or the run folder or file of a loop-back sweep.")
     if is_run(path) and "sweep" in (run := open_run(path)).trace_names():
         trace = run.trace("sweep")
-        labels = tuple(label for label in trace.attributes["ports"] if label != TAP)  # type: ignore[attr-defined]
+        labels = tuple(label for label in trace.attributes["ports"] if label != TAP)
         power_w = trace.arrays["power_w"][:, : len(labels)]
-        return Sweep(trace.arrays["wavelength_nm"], power_w, labels, float(trace.attributes["input_w"]))  # type: ignore[arg-type]
+        return Sweep(trace.arrays["wavelength_nm"], power_w, labels, float(trace.attributes["input_w"]))
     spectrum = max(read_spectra(path), key=lambda each: float(np.nanmedian(each.power)))
     usable = np.flatnonzero(np.isfinite(spectrum.wavelength_nm + spectrum.power))
     order = usable[np.argsort(spectrum.wavelength_nm[usable])]

@@ -118,7 +118,7 @@ class BenchUnderTest:
 
 
 def _lit_lasers(bench: Bench) -> Iterator[str]:
-    wired = by_instrument(use.port for use in uses(bench.chip) if use.role == "laser")
+    wired = by_instrument(use.port for use in uses(bench.config) if use.role == "laser")
     for name, instrument in bench.rack.instruments.items():
         if isinstance(instrument, Laser):
             for channel in wired.get(name, instrument.channels):

@@ -119,8 +119,10 @@ class ReplayBackend(Backend):
     def _advice(self) -> str:
         made_by = recorded_version(self._path)
         if made_by in (None, __version__):
-            version = f"aeflab {made_by}" if made_by else "the version of aeflab"
-            return f"Use the command, settings and input files that made the recording, with {version}."
+            return (
+                f"It was made by aeflab {made_by or 'of an unknown version'}. Unless today's drivers send other bytes "
+                "than those did, use the command, settings and input files that made it."
+            )
         return (
             f"It was made by aeflab {made_by}, and the drivers of this version, {__version__}, send other bytes. "
             f"Install aeflab {made_by} to replay it. The run's results open in either."

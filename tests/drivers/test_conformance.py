@@ -37,7 +37,7 @@ def refused_unsent(rack, setter, span, channel):
 def test_the_suite_covers_every_driver_that_ships():
     shipped = {name for name in driver_names() if find_driver(name).__module__.startswith("aeflab_drivers.")}
     # The voltage inputs have a suite of their own.
-    shipped -= {"ni-daqmx", "keysight-infiniivision"}
+    shipped -= {"ni-daqmx", "keysight-infiniivision", "keysight-infiniium"}
     assert {form.split(",")[0].partition("=")[2] for form in emulated.EVERY_FORM} == shipped
 
 

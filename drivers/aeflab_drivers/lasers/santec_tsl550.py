@@ -61,6 +61,7 @@ class SantecTsl550(LaserDriver, SweptLaser, TimedLaser):
         self._command_set = self.word_option("commands", ("scpi", "santec"))
         self._deaf_until_s = -math.inf
         self._trigger = Trigger.NONE
+        self._refusals = 0
 
     def choose_dialect(self) -> Dialect:
         return replace(self.dialect, terminator=_DELIMITERS[self.word_option("delimiter", list(_DELIMITERS)) or "cr"])
@@ -111,7 +112,7 @@ class SantecTsl550(LaserDriver, SweptLaser, TimedLaser):
             self._wavelengths_nm.clear()
             self._make_ready()
             self._commands.set_wavelength_nm(wavelength_nm)
-            self._wavelengths_nm[channel] = wavelength_nm
+            self._wavelengths_nm[channel], self._refusals = wavelength_nm, 0
 
     def wavelength_nm(self, channel: int) -> float:
         self.require_channels([channel])
@@ -162,10 +163,20 @@ class SantecTsl550(LaserDriver, SweptLaser, TimedLaser):
 
     def _wait_at_rest(self) -> None:
         failure = f"{self.name}: the laser does not settle. Check its front panel"
-        wait_until(self.clock, self._commands.is_at_rest, timeout_s=self.tuning_timeout_s, poll_s=0.02, failure=failure)
-        # The two-letter set refuses a wavelength without a word.
-        for sent_nm in self._wavelengths_nm.values() if self._command_set == "santec" else ():
-            self.require_held("its wavelength", self._commands.wavelength_nm, sent_nm, _ARRIVED_NM, "nm")
+        wait_until(self.clock, self._has_arrived, timeout_s=self.tuning_timeout_s, poll_s=0.02, failure=failure)
+
+    def _has_arrived(self) -> bool:
+        if not self._commands.is_at_rest():
+            return False
+        sent_nm = self._wavelengths_nm.get(1)
+        if self._command_set == "scpi" or sent_nm is None or abs(self.wavelength_nm(1) - sent_nm) <= _ARRIVED_NM:
+            return True
+        # The two-letter set loses or refuses a wavelength without a word.
+        self._refusals += 1
+        if self._refusals > 1:
+            raise self.changed(f"it does not go to {sent_nm:g} nm, which may be outside its range")
+        self._commands.set_wavelength_nm(sent_nm)
+        return False
 
     def check(self) -> None:
         with self.wire.lock:

@@ -1,4 +1,4 @@
-"""Slopes from a folder of saved sweeps, one for each bias, heater level, temperature, power or time."""
+"""Slopes from a series of sweeps, one for each bias, heater level, temperature, power or time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
 from aeflab.model import checks
 from aeflab.records.conditions import SETTINGS, Values, is_value_table, values_from_names, values_from_table
+from aeflab.records.runs import Trace
 
 # For each setting: the name of its slope, in pm for each of its units. A heater's pm/mW is nm/W.
 SLOPES = {
@@ -27,6 +28,7 @@ SLOPES = {
 }
 _SQUARED = ("heater_v", "heater_ma")
 _MOVING = 0.7  # of the largest shift: the lines that belong to the ring that was tuned
+_SAME_FAMILY = 0.8  # of the deepest contrast: a shallower line is of another mode family, which tunes differently
 _CROOKED = 0.1  # rms residual, of a line's whole travel
 
 
@@ -46,6 +48,8 @@ class FollowedLine:
     sweeps: int
     estimates: dict[str, Estimate]
     curves: dict[str, Curve]
+    contrast: float = 1.0
+    """The difference between the powers on and off resonance, over the larger."""
 
     def as_dict(self) -> dict[str, float]:
         return {"wavelength_nm": self.wavelength_nm, "q_loaded": self.q_loaded, "sweeps": self.sweeps} | _flat(self)
@@ -53,7 +57,7 @@ class FollowedLine:
 
 @dataclass(frozen=True)
 class SweepSeries:
-    """``main`` has one line for each series: of those that move most, the nearest to the middle of the lines."""
+    """``main`` has one line for each series: of the deep ones that move most, the nearest to the middle of the lines."""
 
     main: tuple[FollowedLine, ...]
     lines: tuple[FollowedLine, ...]
@@ -71,6 +75,18 @@ class SweepSeries:
             "notes": list(self.notes),
         }
 
+    def traces(self) -> list[Trace]:
+        """Each main line's shift against each setting, as a run keeps it."""
+        return [
+            Trace(
+                f"series-{number}-{key}",
+                {"level": curve.x, "shift_pm": curve.y, "fitted_pm": curve.fitted},
+                {"setting": key, "line": curve.label},
+            )
+            for number, line in enumerate(self.main, start=1)
+            for key, curve in line.curves.items()
+        ]
+
 
 def fit_series(
     folder: str | Path,
@@ -83,9 +99,32 @@ def fit_series(
 ) -> SweepSeries:
     """Follow each resonance through a folder's sweeps. One that cannot be fitted does not stop the rest.
 
-    The values come from the table ``values``, else from a table in the folder, else from the files' names. ``vary``
-    names the one thing that was set, as in ``heater`` or ``bias_V``. Between one sweep and the next, a line must
-    move by less than half the spacing of the lines.
+    Between one sweep and the next, a resonance must move by less than half the spacing of the resonances.
+
+    Parameters
+    ----------
+    folder
+        With one sweep, or one run, for each value.
+    options
+        How to read and fit each file.
+    values
+        A table of each file's values. By default they come from a table in the folder, else from the files' names.
+    vary
+        The one thing that was set, as in ``heater`` or ``bias_V``, where the names do not say.
+    heater_ohm
+        Turns a heater's volts or mA into power.
+    progress
+        Called before each file, with the fraction that is done and the file's name.
+
+    Returns
+    -------
+    SweepSeries
+        The slopes of every resonance with their 95% intervals, and the files that could not be used.
+
+    Raises
+    ------
+    InputError
+        If the values cannot be read, or no resonance is in two sweeps at different values.
     """
     folder, options = Path(folder), options or FitOptions()
     if heater_ohm is not None:
@@ -106,6 +145,18 @@ def fit_series(
         notes.append("A heater's shift is fitted against the square of its level. Give its resistance for nm/W.")
     files = {sweep.path: sweep.values for sweep in sweeps}
     return SweepSeries(main, tuple(line for lines in series for line in lines), files, tuple(failures), tuple(notes))
+
+
+def follow_series(
+    values: Sequence[Values], lines: Sequence[tuple[Resonance, ...]], heater_ohm: float | None = None
+) -> SweepSeries:
+    """The same for sweeps that are fitted already. It has no lines if no resonance could be followed."""
+    numbered = enumerate(zip(values, lines, strict=True), start=1)
+    sweeps = [_Sweep(Path(f"sweep {n}"), _in_watts(each, heater_ohm), found) for n, (each, found) in numbered]
+    notes = [f"No resonance was found in {sweep.path}." for sweep in sweeps if not sweep.lines]
+    sweeps = [sweep for sweep in sweeps if sweep.lines]
+    followed = tuple(_series(sweeps, list(sweeps[0].values), notes)) if len(sweeps) > 1 else ()
+    return SweepSeries((_main_line(followed, notes),) if followed else (), followed, {}, (), tuple(notes))
 
 
 def _settings(folder: Path, table: Path | None, vary: str | None) -> tuple[dict[Path, Values], list[str]]:
@@ -203,7 +254,8 @@ def _line(lines: Sequence[Resonance], keys: Sequence[str], levels: FloatArray) -
         estimates |= _electrode(terms, keys.index("bias_v") + 1, levels[:, keys.index("bias_v")], shifts_pm)
         tuning = estimates["tuning_pm_per_v"]
         estimates["b_v"] = tuning.times(2e-3 * q_loaded / places_nm.mean() * np.sign(tuning.value))
-    return FollowedLine(float(places_nm.mean()), q_loaded, len(lines), estimates, curves)
+    contrast = 1 - 10 ** (-float(np.median([line.extinction_db for line in lines])) / 10)
+    return FollowedLine(float(places_nm.mean()), q_loaded, len(lines), estimates, curves, contrast)
 
 
 def _electrode(terms: FloatArray, column: int, volts: FloatArray, shifts_pm: FloatArray) -> dict[str, Estimate]:
@@ -223,6 +275,8 @@ def _main_line(lines: Sequence[FollowedLine], notes: list[str]) -> FollowedLine:
     straight = misfits_pm <= _CROOKED * travels_pm
     trusted = straight if straight.any() else ~straight
     moving = np.flatnonzero(trusted & (travels_pm >= _MOVING * travels_pm[trusted].max())).tolist()
+    deepest = max(lines[k].contrast for k in moving)
+    moving = [k for k in moving if not lines[k].contrast < _SAME_FAMILY * deepest]
     main = min(
         (lines[k] for k in moving), key=lambda line: (-line.sweeps, round(abs(line.wavelength_nm - middle_nm), 6))
     )

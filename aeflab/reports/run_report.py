@@ -20,6 +20,7 @@ from aeflab.model import checks
 from aeflab.records.results_table import read_table
 from aeflab.records.runs import RESULTS, Run, open_run
 from aeflab.reports.datasheet import sections as datasheet
+from aeflab.reports.datasheet import series
 from aeflab.reports.datasheet.tables import Rows, csv_tables
 from aeflab.reports.jobs import sections as job
 from aeflab.reports.jobs.loop_study import study_figure, study_rows
@@ -31,8 +32,9 @@ FILE_NAME = "report.html"
 
 _JOBS = ("Align", "Calibrate", "CalibrateAB", "CalibrateC", "Verify", "Softmax", "Track")
 _TITLES = {
-    datasheet.SERIES: "Slopes from saved sweeps",
+    series.SERIES: "Slopes from saved sweeps",
     "ResonanceSweep": "Spectrum",
+    "ParameterSweep": "Map of spectra",
     "Calibrate": "Calibration",
     "Track": "Tracking",
     "LoopStudy": "Power loop",
@@ -105,7 +107,7 @@ def write_report(
         _add_note(page, run)
     with _part(page, "The results", problems):
         _add_findings(page, run, found, range_l)
-    if page.verdict is None or not (found or kind == datasheet.SERIES):
+    if page.verdict is None or not (found or kind in (series.SERIES, "ParameterSweep")):
         page.verdict = verdict_of(run)
     with _part(page, "The settings", problems):
         page.heading("The run")
@@ -141,8 +143,10 @@ def _add_findings(page: Page, run: Run, found: Characterization | None, range_l:
     kind = run.summary["procedure"]
     if found is not None:
         datasheet.add_datasheet(page, run, found, range_l)
-    elif kind == datasheet.SERIES and run.result:
-        datasheet.add_series(page, run)
+    elif kind == series.SERIES and run.result:
+        series.add_series(page, run)
+    elif kind == "ParameterSweep":
+        series.add_map(page, run)
     elif kind == "ResonanceSweep" and "sweep" in run.trace_names():
         _add_sweep(page, run)
     elif kind == "LoopStudy" and "verdict" in run.result:

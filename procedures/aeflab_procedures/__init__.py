@@ -11,6 +11,7 @@ from aeflab_procedures.characterization import (
     MeasurePower,
     MeasureSpectrum,
     MeasureTemperature,
+    ParameterSweep,
 )
 from aeflab_procedures.diagnostics.loop_study import LoopStudy
 from aeflab_procedures.diagnostics.sweep import ResonanceSweep
@@ -42,6 +43,7 @@ __all__ = [
     "MeasureSpectrum",
     "MeasureTemperature",
     "Outcome",
+    "ParameterSweep",
     "ResonanceSweep",
     "Session",
     "Softmax",

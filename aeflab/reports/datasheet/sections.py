@@ -1,26 +1,18 @@
-"""The datasheet of a characterised chip, and the page for slopes from saved sweeps."""
-
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+"""The datasheet of a characterised chip."""
 
 import numpy as np
 
 from aeflab.analysis.characterization import Characterization
 from aeflab.analysis.characterization.achievable_error import AchievableError, achievable_errors, weakest_cascade
-from aeflab.analysis.characterization.estimates import Curve, mean_known
+from aeflab.analysis.characterization.estimates import mean_known
 from aeflab.analysis.spectrum import fit_spectrum
-from aeflab.analysis.sweep_series import SweepSeries
-from aeflab.records.runs import Run, RunWriter, Trace
+from aeflab.records.runs import Run, Trace
 from aeflab.reports.datasheet import plots as plots
 from aeflab.reports.datasheet import tables as tables
 from aeflab.reports.fits.plots import add_fit
 from aeflab.reports.fits.tables import Table
 from aeflab.reports.page import Page
-from aeflab.reports.symbols import Verbatim
 from aeflab.reports.verdict import Verdict
-
-SERIES = "SavedSweeps"
 
 _LINES_PER_FIGURE, _MOST_LINES = 5, 60
 _SHIFT = ("Shift", "pm")
@@ -56,15 +48,6 @@ _HEADLINE_MEANS = {
     "tuning_pm_per_v": "{:.2f} pm/V from the electrode",
     "heater_nm_per_w": "{:.1f} nm/W from the heater",
 }
-_SERIES_AXES = {
-    "bias_v": "Bias (V)",
-    "heater_mw": "Heater (mW)",
-    "heater_v": "Heater squared (V^2)",
-    "heater_ma": "Heater squared (mA^2)",
-    "temperature_c": "Temperature (C)",
-    "power_mw": "Optical power (mW)",
-    "time_h": "Time (h)",
-}
 
 
 def add_datasheet(page: Page, run: Run, found: Characterization, range_l: float) -> None:
@@ -75,19 +58,19 @@ def add_datasheet(page: Page, run: Run, found: Characterization, range_l: float)
     page.paragraph("Each +- is a 95% interval. It leaves out the calibration of the instruments themselves.")
     for note in found.notes:
         page.warning(note)
-    if _section(page, "Beside the paper", tables.paper_table(found)):
+    if add_section(page, "Beside the paper", tables.paper_table(found)):
         page.paragraph("The paper is Park and Park's, cited at the end. Its two rings are simulated, not measured.")
     if cascade is not None:
         _add_achievable(page, found, cascade, achievable, range_l)
-    if _section(page, "The rings", tables.ring_table(found, "lines"), tables.ring_table(found, "coupling")):
+    if add_section(page, "The rings", tables.ring_table(found, "lines"), tables.ring_table(found, "coupling")):
         page.paragraph(
             "The linewidth, the FSR and b_V are stated at the nominal resonance. The gap to the next order is a little "
             "wider to the red, and narrower to the blue."
         )
         _add_lines(page, found)
-    if _section(page, "Electrodes", tables.ring_table(found, "electrodes")):
+    if add_section(page, "Electrodes", tables.ring_table(found, "electrodes")):
         _add_curves(page, found, "electrodes")
-    if _section(page, "Heat, light and time", tables.ring_table(found, "responses"), tables.chip_table(found)):
+    if add_section(page, "Heat, light and time", tables.ring_table(found, "responses"), tables.chip_table(found)):
         if found.crosstalk is not None:
             page.paragraph(
                 "Crosstalk: each ring's shift in percent of the heated ring's, with a column for each heater. "
@@ -96,13 +79,13 @@ def add_datasheet(page: Page, run: Run, found: Characterization, range_l: float)
             page.table(*tables.crosstalk_table(found.crosstalk))
         for name in list(_PLOTS)[1:]:
             _add_curves(page, found, name)
-    if _section(page, "Loss", tables.loss_table(found)):
+    if add_section(page, "Loss", tables.loss_table(found)):
         page.paragraph(f"With every ring on resonance. The insertion loss is against {found.loss_reference}.")
-    _section(page, "Meters in the dark", tables.meter_table(found))
+    add_section(page, "Meters in the dark", tables.meter_table(found))
     _add_spectra(page, run, found)
 
 
-def _section(page: Page, title: str, *parts: Table) -> bool:
+def add_section(page: Page, title: str, *parts: Table) -> bool:
     if filled := [part for part in parts if part[1]]:
         page.heading(title)
     for part in filled:
@@ -137,7 +120,7 @@ def _add_achievable(
     page: Page, found: Characterization, cascade: int, achievable: list[AchievableError], range_l: float
 ) -> None:
     setup = found.setup
-    _section(page, "What it can reach as an exponential", tables.achievable_table(achievable))
+    add_section(page, "What it can reach as an exponential", tables.achievable_table(achievable))
     which = f"channel {cascade + 1}, whose electrodes swing least" if len(setup.columns) > 1 else "this chip"
     page.paragraph(
         f"Designs for a logit range of {range_l:g} on the measured lines of {which}, at {setup.highest_dbm:g} dBm. "
@@ -181,40 +164,3 @@ def add_sweep(page: Page, trace: Trace, port: str) -> None:
     wavelength_nm, power_w = trace["wavelength_nm"], trace["power_w"][:, trace.attributes["ports"].index(port)]
     fit = fit_spectrum(wavelength_nm, power_w, kind="peaks" if port.startswith("output") else "dips")
     add_fit(page, wavelength_nm, power_w, fit, in_watts=True)
-
-
-def save_series(series: SweepSeries, folder: Path, out: Path) -> Run:
-    """Keep slopes from saved sweeps as a run, so that they are reported like any other."""
-    run = RunWriter(out, SERIES, {"settings": {"sweeps": folder.resolve()}})
-    for number, line in enumerate(series.main, start=1):
-        for key, curve in line.curves.items():
-            arrays = {"level": curve.x, "shift_pm": curve.y, "fitted_pm": curve.fitted}
-            run.save_trace(Trace(f"series-{number}-{key}", arrays, {"setting": key, "line": curve.label}))
-    run.update(**series.as_dict())
-    run.end("finished")
-    return run
-
-
-def add_series(page: Page, run: Run) -> None:
-    result: Mapping[str, Any] = run.result
-    count, failed = len(result["main_lines"]), len(result["failures"])
-    headline = f"{count} main resonance{'s' * (count != 1)} followed through {len(result['files'])} sweeps."
-    details = (f"{failed} of the files could not be used.",) if failed else ()
-    page.verdict = page.verdict or Verdict("caution" if failed else "done", headline, details)
-    page.paragraph(" ".join([*result["notes"], "Each +- is a 95% interval."]))
-    for failure in result["failures"]:
-        page.warning(failure["error"])
-    _section(page, "Slopes", tables.series_table(result["main_lines"]))
-    for trace in map(run.trace, run.trace_names()):
-        curve = Curve(trace.attributes["line"], trace["level"], trace["shift_pm"], trace["fitted_pm"])
-        figure = plots.curves_figure([curve], _SERIES_AXES[trace.attributes["setting"]], *_SHIFT)
-        page.figure(figure, "The resonance in each sweep, against a straight line.")
-    _section(page, "Every line that was followed", tables.series_table(result["lines"]))
-    _section(page, "Sweeps", files_table(result["files"]))
-
-
-def files_table(files: list[dict[str, Any]]) -> Table:
-    keys = [key for key in _SERIES_AXES if any(key in entry for entry in files)]
-    entries = sorted(files, key=lambda entry: [entry.get(key, np.inf) for key in keys])
-    rows = [[Verbatim(Path(e["file"]).name), *(f"{e[key]:g}" if key in e else "-" for key in keys)] for e in entries]
-    return ["file", *keys], rows

@@ -111,7 +111,7 @@ def _described(found: "Characterization") -> list[str]:
 def _from_sweeps(folder: Path, options: dict[str, Any], out: Path, *, as_json: bool) -> None:
     from aeflab.analysis.saved_sweeps import FitOptions
     from aeflab.analysis.sweep_series import fit_series
-    from aeflab.reports.datasheet.sections import files_table, save_series
+    from aeflab.reports.datasheet.series import files_table, save_series
     from aeflab.reports.datasheet.tables import series_table
     from aeflab.reports.run_report import write_report
 

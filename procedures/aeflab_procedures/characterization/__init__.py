@@ -1,5 +1,6 @@
 """Characterising a chip: each measurement alone, and all of them."""
 
+from aeflab_procedures.characterization.parameter_sweep import ParameterSweep
 from aeflab_procedures.characterization.procedures import (
     Characterize,
     MeasureDrift,
@@ -22,4 +23,5 @@ __all__ = [
     "MeasurePower",
     "MeasureSpectrum",
     "MeasureTemperature",
+    "ParameterSweep",
 ]

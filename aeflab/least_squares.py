@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from aeflab.arrays import BoolArray, FloatArray
 
@@ -136,6 +137,10 @@ def _normal_equations(
 
 def _solved(matrices: FloatArray, columns: FloatArray) -> FloatArray:
     """One singular problem must not stop the others, so it gets the shortest of its solutions."""
+    if matrices.ndim == 2:  # LAPACK's own call has a tenth of NumPy's overhead.
+        _, _, solved, failed = dgesv(matrices, columns)
+        if not failed:
+            return np.asarray(solved[:, 0])
     try:
         return np.asarray(np.linalg.solve(matrices, columns)[..., 0], dtype=np.float64)
     except np.linalg.LinAlgError:

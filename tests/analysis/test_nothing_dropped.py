@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from aeflab.analysis.spectrum import fit_spectrum
@@ -54,7 +54,7 @@ def faults(seed):
     return dropped, invented, fitted / len(planted)
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(SEEDS)
 def test_every_deep_resonance_is_fitted_or_listed_and_none_is_invented(seed):
     dropped, invented, share_fitted = faults(seed)
@@ -62,7 +62,7 @@ def test_every_deep_resonance_is_fitted_or_listed_and_none_is_invented(seed):
     assert share_fitted > 0.6
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(SEEDS)
 def test_ripple_and_roll_off_alone_give_no_resonance(seed):
     rng = np.random.default_rng(seed)

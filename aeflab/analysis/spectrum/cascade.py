@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from aeflab.analysis.resonance.model import BACKGROUND, CENTRE, EXTRA, HEIGHT, LOG_WIDTH, ResonanceModel
-from aeflab.analysis.spectrum.fitting.uncertainty import reweigh
+from aeflab.analysis.spectrum.fitting.uncertainty import correlation_length, reweigh
 from aeflab.analysis.spectrum.results import Resonance
 from aeflab.analysis.spectrum.search import fit_spectrum, tidy
 from aeflab.arrays import FloatArray
@@ -152,7 +152,7 @@ def _fit_peak(model: ResonanceModel, power: FloatArray, rings: int, free: list[i
 def _one_ring(model: ResonanceModel, power: FloatArray, rings: int) -> tuple[float, float, float]:
     """The centre, one ring's width, and the relative 95% half-width of that."""
     solution = _fit_peak(model, power, rings, _FREE)
-    values, covariance, freedom = reweigh(solution, power + solution.residuals)
+    values, covariance, freedom = reweigh(solution, power + solution.residuals, correlation_length(solution.residuals))
     width, narrowing, period = math.exp(values[LOG_WIDTH]), math.sqrt(2.0 ** (1.0 / rings) - 1.0), float(model.period)
     if math.isinf(period):
         single = width / narrowing

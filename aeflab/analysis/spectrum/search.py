@@ -15,7 +15,7 @@ from aeflab.analysis.spectrum.finding.candidates import find_candidates
 from aeflab.analysis.spectrum.finding.combs import Comb, find_combs
 from aeflab.analysis.spectrum.finding.decimation import DecimatedTrace, decimate
 from aeflab.analysis.spectrum.finding.extremes import Extremes, find_extremes
-from aeflab.analysis.spectrum.finding.features import Feature, find_features
+from aeflab.analysis.spectrum.finding.features import DISTINCT_DB, Feature, between, find_features
 from aeflab.analysis.spectrum.finding.glitches import find_glitches
 from aeflab.analysis.spectrum.finding.ripple import find_ripple
 from aeflab.analysis.spectrum.fitting.leftovers import Leftover, Reason, fit_leftovers, opposite_features
@@ -31,7 +31,9 @@ from aeflab.model.cascade import DB_PER_LOG
 MIN_POINTS = 8
 _MARGIN_NM = 20.0  # Resonances this far outside a window still help to tell a comb from ripple.
 _SETTLED = 4  # With this many resonances of one kind, the features of the other are their shoulders.
+_DECISIVE_SNR, _DECISIVE_COUNT = 30.0, 20  # So many such fits spare the search for the other kind.
 _CLUSTER_FINESSE, _CLUSTER_SPAN = 8.0, 0.15  # A ring so broad would have resonances over more of the sweep than this.
+_CLEAR_SNR = 6.5  # A dip under ripple that fits less well must be twice as deep as that ripple.
 _LEFT_OF_RIPPLE = 0.4  # Of its swing from top to bottom. A shallower dip may be only what dividing it out has left.
 _SIGNS: dict[Kind, int] = {"dips": -1, "peaks": 1}
 
@@ -205,17 +207,21 @@ def _score(fits: list[WindowFit], window_nm: tuple[float, float]) -> tuple[float
 def _search(copies: list[DecimatedTrace], kind: str, window_nm: tuple[float, float], period_nm: float) -> _Found:
     """Dips or peaks, whichever stand out more."""
     low, high = window_nm
-    extremes = {name: find_extremes(copies, sign) for name, sign in _SIGNS.items() if kind in ("auto", name)}
-    searches = {name: find_candidates(each) for name, each in extremes.items()}
-    clear = {
-        name: sum(found.is_clear and low <= found.shape.centre_nm <= high for found in candidates)
-        for name, (candidates, _) in searches.items()
-    }
-    best = _Found("none", [], copies, extremes, max(fringes for _, fringes in searches.values()))
-    for name in sorted(searches, key=lambda name: -clear[name]):
-        if 4 * clear[name] + 8 < sum(low <= fit.shape.centre_nm <= high for fit in best.fits):
+    extremes: dict[Kind, list[Extremes]] = {}
+    best = _Found("none", [], copies, extremes, 0)
+    # Dips bend a trace sharply one way and gently the other, whatever its envelope. The likelier kind goes first.
+    skew = -float((np.diff(copies[len(copies) // 4].power, 2) ** 3).sum())
+    for name in sorted((name for name in _SIGNS if kind in ("auto", name)), key=lambda name: -_SIGNS[name] * skew):
+        if sum(fit.snr > _DECISIVE_SNR and low <= fit.shape.centre_nm <= high for fit in best.fits) >= _DECISIVE_COUNT:
+            extremes[name] = find_extremes(copies, _SIGNS[name], 10 ** (DISTINCT_DB / 10))
+            break
+        extremes[name] = find_extremes(copies, _SIGNS[name])
+        candidates, fringes = find_candidates(extremes[name])
+        best = replace(best, fringes=max(best.fringes, fringes))
+        clear = sum(found.is_clear and low <= found.shape.centre_nm <= high for found in candidates)
+        if 4 * clear + 8 < sum(low <= fit.shape.centre_nm <= high for fit in best.fits):
             break  # These cannot win, and are the shoulders of the resonances already found.
-        fits = confirm(copies[0].wavelength_nm, copies[0].power, searches[name][0], period_nm)
+        fits = confirm(copies[0].wavelength_nm, copies[0].power, candidates, period_nm)
         if _score(fits, window_nm) > _score(best.fits, window_nm):
             best = replace(best, kind=name, fits=fits)
     return best
@@ -232,6 +238,12 @@ def _with_leftovers(found: _Found, window_nm: tuple[float, float]) -> _Found:
     for name in features:
         if name == found.kind or len(found.fits) < _SETTLED:
             fits, leftovers = fit_leftovers(x, y, found.fits if name == found.kind else [], features[name])
+            if ripple := found.ripple:
+                measured = y * ripple(x)
+                left = [fit.shape for fit in fits if not _outlasts(ripple, fit, x, measured)]
+                fits = [fit for fit in fits if fit.shape not in left]
+                near = (between(features[name], shape.centre_nm, 0.5 * shape.extent_nm) for shape in left)
+                leftovers += [(feature, Reason.RIPPLE) for each in near for feature in each]
             readings.append(replace(found, kind=name, fits=fits, leftovers=tuple(leftovers)))
     likelier = _likelier_kind(features)
     best = max(readings, key=lambda each: (_score(each.fits, window_nm), each.kind == likelier))
@@ -270,16 +282,17 @@ def _under_ripple(plain: _Found, window_nm: tuple[float, float], period_nm: floa
         if ripple is None or any(abs(fit.shape.period_nm / ripple.period_nm - 1.0) < 0.15 for fit in plain.fits):
             return None
         found = _search(decimate(x, y / ripple(x)), "dips", window_nm, period_nm)
-        dips = [fit for fit in found.fits if _outlasts(ripple, fit.shape, x, y)]
+        dips = [fit for fit in found.fits if _outlasts(ripple, fit, x, y)]
         if not dips:
             return None
         found = replace(found, fits=dips, ripple=ripple)
     return found if _score(found.fits, window_nm)[1] > 1.1 * _score(plain.fits, window_nm)[1] else None
 
 
-def _outlasts(ripple: Ripple, dip: LineShape, x: FloatArray, y: FloatArray) -> bool:
+def _outlasts(ripple: Ripple, fit: WindowFit, x: FloatArray, y: FloatArray) -> bool:
     """Whether a dip is more than what dividing has left of the ripple, which is much where that is at its strongest."""
-    if not -dip.amplitude > 2.0 * _LEFT_OF_RIPPLE * ripple.swing * dip.background > 0.0:
+    dip, share = fit.shape, _LEFT_OF_RIPPLE if fit.snr > _CLEAR_SNR else 2.0
+    if not -dip.amplitude > 2.0 * share * ripple.swing * dip.background > 0.0:
         return False
     near = slice(*x.searchsorted(dip.centre_nm + 3.0 * ripple.period_nm * np.array([-1.0, 1.0])))
     low, high = np.log(np.maximum(np.quantile(y[near], (0.15, 0.85)), 1e-12))

@@ -57,10 +57,10 @@ class LineShape:
     def scaled(self, unit: float) -> "LineShape":
         return replace(self, background=self.background * unit, amplitude=self.amplitude * unit)
 
-    def moved(self, widths: float, widened: float) -> "LineShape":
-        """This shape with its centre at an offset of so many of its ``widths``, and its width times ``widened``."""
+    def moved(self, widths: float, widened: float) -> tuple[float, float]:
+        """The centre at an offset of so many ``widths``, and the width there times ``widened``."""
         stretch = 1.0 / max(1.0 - widths * self.width_nm / self.centre_nm, 0.5)
-        return replace(self, centre_nm=self.centre_nm * stretch, width_nm=widened * self.width_nm * stretch**2)
+        return self.centre_nm * stretch, widened * self.width_nm * stretch**2
 
     def midway(self) -> float:
         """The profile halfway to the next resonance of its comb."""

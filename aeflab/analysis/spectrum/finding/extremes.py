@@ -53,15 +53,20 @@ class Extremes:
         return np.asarray(low + (positions - index) * (high - low))
 
 
-def find_extremes(copies: list[DecimatedTrace], sign: int) -> list[Extremes]:
-    """Those of each copy that are a few samples wide in it, from the finest copy to the coarsest."""
-    found = [Extremes(trace, sign, *_prominent(trace, sign)) for trace in copies]
+def find_extremes(copies: list[DecimatedTrace], sign: int, least_ratio: float = 1.0) -> list[Extremes]:
+    """Those of each copy that are a few samples wide in it, from the finest copy to the coarsest.
+
+    A ``least_ratio`` of the brighter end to the darker saves the time that shallow ones would take.
+    """
+    found = [Extremes(trace, sign, *_prominent(trace, sign, least_ratio)) for trace in copies]
     return [
         each.where((each.widths <= _MAX_BINS) & (each.widths >= (k > 0) * _MIN_BINS)) for k, each in enumerate(found)
     ]
 
 
-def _prominent(trace: DecimatedTrace, sign: int) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
+def _prominent(
+    trace: DecimatedTrace, sign: int, least_ratio: float
+) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
     """The index, prominence, width and middle of each maximum that stands above the noise."""
     from scipy.signal import find_peaks, peak_prominences, peak_widths
 
@@ -69,7 +74,8 @@ def _prominent(trace: DecimatedTrace, sign: int) -> tuple[IntArray, FloatArray, 
     tops, bottoms = (trace.tops, trace.bottoms) if sign > 0 else (-trace.bottoms, -trace.tops)
     padded = np.concatenate([bottoms[:1], bottoms, bottoms[-1:]])
     # A maximum needs a low point on each side of it.
-    needed = np.minimum(bottoms, np.maximum(padded[:-2], padded[2:])) + MIN_PROMINENCE * trace.meter_noise
+    shoulders = np.minimum(bottoms, np.maximum(padded[:-2], padded[2:]))
+    needed = np.maximum(shoulders + MIN_PROMINENCE * trace.meter_noise, shoulders * least_ratio**sign)
     searched = np.flatnonzero(maximum_filter1d(tops >= needed, 3))
     places = (searched[:, None] * NOISE_BLOCK + np.arange(NOISE_BLOCK)).ravel()
     if searched.size and searched[-1] == trace.noise.size - 1:

@@ -65,6 +65,10 @@ def find_features(extremes: list[Extremes]) -> list[Feature]:
             parts = [other for other in inside if other.width_nm > 0.04 * feature.width_nm]
             if any(other.prominence > 0.6 * feature.prominence for other in parts):
                 continue
+            # A cluster looks like one feature from afar.
+            tall = [other.shape.area for other in inside if other.prominence > 0.6 * feature.prominence]
+            if len(tall) > 2 and sum(tall) > 0.15 * feature.shape.area:
+                continue
             for other in parts:
                 is_wiggle = other.prominence < 0.25 * feature.prominence and other.depth_db < DISTINCT_DB
                 if is_wiggle or _is_tip(other, feature, parts):

@@ -17,8 +17,8 @@ from aeflab.arrays import FloatArray
 # that no measured resonance of the tests is taken apart.
 _MOST_ADDED = 4
 _LEAST_BUMP, _OVER_TYPICAL = 0.08, 6.0  # A residual worth a try: against the height, and against the median residual.
-_EACH_GAIN, _WHOLE_GAIN = 0.85, 0.4  # What each addition, and all of them, must bring the rms residual down to.
-_LEAST_APART = 0.5  # In the mean of two widths.
+_EACH_GAIN, _WHOLE_GAIN = 0.85, 0.6  # What each addition, and all of them, must bring the rms residual down to.
+_LEAST_APART = 0.6  # In the mean of two widths.
 _LEAST_SNR, _LEAST_SAMPLES = 8.0, 2.5
 
 

@@ -24,7 +24,7 @@ from aeflab.arrays import FloatArray
 
 _ALWAYS_LISTED_DB, _LISTED_OVER_RIPPLE = 1.0, 3.5  # A shallower feature is listed only if it stands out this far.
 _FRINGE_WIDTHS, _FRINGES_NEAR = 8.0, 3  # A sinusoid has seven more of its kind within that many widths.
-_OVER_RIPPLE = 5.0  # Smoothed noise reaches about 4.
+_OVER_RIPPLE, _OVER_RIPPLE_IF_DISTINCT = 5.0, 4.3  # Smoothed noise reaches about 4.
 # The least height over the rms residual: for a feature as wide as a resonance already found, and for any other.
 _SNR_IF_ALIKE, _SNR_ALONE = 4.5, 12.0
 # Strong ripple keeps any dip from reaching those, but a deep one still stands far above that ripple in dB.
@@ -127,7 +127,7 @@ def _match(fits: list[WindowFit], features: list[Feature]) -> tuple[list[_Member
         explained.update(
             each.centre_nm
             for each in core[claimed:]
-            if each.depth_db < DISTINCT_DB and each.prominence < 0.2 * abs(shape.amplitude)
+            if each.depth_db < DISTINCT_DB and each.prominence < (0.05 if fit.is_poor else 0.2) * abs(shape.amplitude)
         )
         members.append(_Member(shape, core[0] if core else None, fit))
     centres_nm, areas = np.array([(fit.shape.centre_nm, fit.shape.area) for fit in fits]).reshape(-1, 2).T
@@ -158,6 +158,8 @@ def _known_widths_nm(x: FloatArray, members: list[_Member]) -> FloatArray:
     """The widths of the resonances that are beyond doubt: those fitted, or else the teeth of a comb of features."""
     shapes = [member.shape for member in members if member.fit]
     if not shapes:
+        step_nm = (x[-1] - x[0]) / x.size
+        members = [member for member in members if member.shape.width_nm > _RESOLVED_SAMPLES * step_nm]
         tried = [member.shape for member in members]
         for comb in find_combs(tried, [member.contrast for member in members], (float(x[0]), float(x[-1]))):
             teeth = [tried[k] for k in comb.members]
@@ -170,7 +172,7 @@ def _known_widths_nm(x: FloatArray, members: list[_Member]) -> FloatArray:
 def _why_not_tried(x: FloatArray, y: FloatArray, feature: Feature, contrast: float) -> Reason | None:
     if feature.centre_nm < MIN_Q * feature.width_nm:
         return Reason.BROAD
-    if contrast < _OVER_RIPPLE:
+    if contrast < (_OVER_RIPPLE_IF_DISTINCT if feature.depth_db > DISTINCT_DB else _OVER_RIPPLE):
         return Reason.RIPPLE if contrast >= _LISTED_OVER_RIPPLE else Reason.FRINGE
     if min(feature.centre_nm - x[0], x[-1] - feature.centre_nm) < feature.width_nm:
         return Reason.END
@@ -284,8 +286,10 @@ def _why_refused(
     if member.fit:
         was_blend = guess.width_nm != member.shape.width_nm
         held = 0.5 < shape.width_nm / guess.width_nm < 2.0 and abs(shape.amplitude) > 0.4 * abs(guess.amplitude)
-        enough = fit.scatter < _BETTER * member.fit.scatter if was_blend else held and fit.snr > 0.7 * member.fit.snr
-        return None if enough else Reason.OVERLAP
+        if was_blend:
+            return None if fit.scatter < _BETTER * member.fit.scatter else Reason.OVERLAP
+        is_no_worse = held and fit.snr > min(0.7 * member.fit.snr, _SNR_IF_ALIKE)
+        return None if is_no_worse or fit.snr > max(member.fit.snr, _SNR_ALONE) else Reason.OVERLAP
     assert member.feature is not None
     is_alike = bool((np.abs(np.log(known_widths_nm / shape.width_nm)) < math.log(_ALIKE_WIDTHS)).any())
     seen = min(abs(shape.amplitude) * shape.peak_profile(), 2.0 * abs(guess.amplitude))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from aeflab.analysis.resonance.model import BACKGROUND, CENTRE, EXTRA, HEIGHT, LOG_WIDTH, ResonanceModel, width_of
-from aeflab.analysis.spectrum.fitting.uncertainty import reweigh
+from aeflab.analysis.spectrum.fitting.uncertainty import correlation_length, reweigh
 from aeflab.analysis.spectrum.fitting.window import WindowFit, judged, span
 from aeflab.analysis.spectrum.shape import Envelope, LineShape, Surroundings
 from aeflab.arrays import FloatArray
@@ -30,7 +30,9 @@ def fit_together(
     solution = solve(cluster.residuals, start, bounds=bounds)
     if not np.isfinite(solution.jacobian).all():
         return None
-    _, covariance, freedom = reweigh(solution, cluster.power + solution.residuals)
+    _, covariance, freedom = reweigh(
+        solution, cluster.power + solution.residuals, correlation_length(solution.residuals)
+    )
     covariance = covariance * stdtrit(freedom, 0.975) ** 2
     return [
         cluster.member(k, solution.parameters, covariance, solution.residuals * cluster.unit)
@@ -116,13 +118,24 @@ class _Cluster:
         window = self.spans[k]
         near = residuals[window.start - self.window.start : window.stop - self.window.start]
         surroundings = Surroundings((*shapes, *self.outside), envelope=envelope)
-        return judged(shape, surroundings, self.x, window, by_parameter @ covariance @ by_parameter.T, near)
+        return judged(
+            shape,
+            surroundings,
+            self.x,
+            window,
+            by_parameter @ covariance @ by_parameter.T,
+            near,
+            correlation_length(near),
+        )
 
     def _shape(self, k: int, parameters: FloatArray, gain: float) -> LineShape:
         centre, log_width, height, *extras = parameters[self.own[k]].tolist()
         base = float(parameters[_BASE])
+        centre_nm, width_nm = self.guesses[k].moved(centre, width_of(log_width))
         return replace(
-            self.guesses[k].moved(centre, width_of(log_width)),
+            self.guesses[k],
+            centre_nm=centre_nm,
+            width_nm=width_nm,
             background=base * gain,
             amplitude=height * gain * (base if self.are_dips else 1.0),
             tilt_per_nm=0.0,

@@ -22,6 +22,7 @@ _FEW_SAMPLES = 80  # With fewer, a pattern in the residuals cannot be told from 
 _SLIGHT_MISFIT, _GROSS_MISFIT, _GOOD_SCATTER = 0.008, 0.05, 0.08  # The rms residual over the height.
 _OTHER_FORMS: tuple[Form, ...] = ("skewed", "cascade", "flat-top", "split")
 _LIKELY_SKEW, _LIKELY_BLUNTING = 0.15, 0.15  # Ripple alone gives less.
+_LEAST_BLUNTING = 0.03  # The closest doublet that is believed gives more.
 _FLAT_ORDER = 1.5  # One ring has 1 and two coupled rings have 2.
 _HIDDEN_RIPPLE = 0.04  # The share of its swing that stays in a width, as found on made-up sweeps.
 
@@ -86,9 +87,9 @@ class _Window:
 
     def shape(self, form: Form, parameters: FloatArray) -> LineShape:
         centre, log_width, background, amplitude, tilt, *extras = parameters.tolist()
-        moved = self.guess.moved(centre, width_of(log_width))
+        place = self.guess.moved(centre, width_of(log_width))
         scaled = (background * self.unit, amplitude * self.unit, tilt / self.guess.width_nm)
-        return LineShape(moved.centre_nm, moved.width_nm, *scaled, moved.period_nm, form, tuple(extras))
+        return LineShape(*place, *scaled, self.guess.period_nm, form, tuple(extras))
 
     def core(self, form: Form, parameters: FloatArray) -> slice:
         radius = _CORE_WIDTHS * self.shape(form, parameters).extent_nm / self.guess.width_nm
@@ -112,13 +113,13 @@ def fit_window(
         window = _Window(x, y, guess, surroundings)
         if window.t.size < len(guess.extras) + 7:
             break
-        form, solution = _best_form(window) if other_forms else (guess.form, window.solve(guess.form, window.start()))
+        form, solution, length = _best_form(window, other_forms=other_forms)
         shape = window.shape(form, solution.parameters)
         if first.form == "split" and not _is_still_split(shape):
             return fit_window(x, y, _stronger_part(first), surroundings, other_forms=other_forms)
         if not stayed(shape, first):
             break
-        best = (window, form, solution)
+        best = (window, form, solution, length)
         # A resonance that seems broader on a poor fit has taken in some ripple, and a wider window would take in more.
         widest = 1.33 if solution.cost < _GOOD_SCATTER**2 * window.t.size else math.inf
         if 0.75 < shape.width_nm / guess.width_nm < widest:
@@ -163,21 +164,22 @@ def _excess(residuals: FloatArray, core: slice) -> float:
     return inside - count * (float(residuals @ residuals) - inside) / (residuals.size - count)
 
 
-def _best_form(window: _Window) -> tuple[Form, Solution]:
-    """The guess's form, unless another explains most of what it leaves."""
+def _best_form(window: _Window, *, other_forms: bool) -> tuple[Form, Solution, float]:
+    """The guess's form, unless another explains most of what it leaves, and the residuals' correlation length."""
     form = window.guess.form
     simple = window.solve(form, window.start())
     residuals = simple.residuals
+    best = (form, simple, correlation_length(residuals))
     # Few samples hide a pattern in the residuals, so there the other forms are always tried.
-    patterned = residuals.size < _FEW_SAMPLES or correlation_length(residuals) > 1.0
-    if form != "plain" or not patterned or residuals.size < 12 or simple.cost < 1e-9 * residuals.size:
-        return form, simple
+    patterned = residuals.size < _FEW_SAMPLES or best[2] > 1.0
+    is_exact = simple.cost < 1e-9 * residuals.size
+    if not other_forms or form != "plain" or not patterned or residuals.size < 12 or is_exact:
+        return best
     core = window.core(form, simple.parameters)
     hopeful = _hopeful_forms(window, simple, core)
     if not hopeful:
-        return form, simple
+        return best
     excess = _excess(residuals, core)
-    best: tuple[Form, Solution] = (form, simple)
     for other, start in _other_starts(window, simple.parameters):
         if other not in hopeful:
             continue
@@ -190,7 +192,7 @@ def _best_form(window: _Window) -> tuple[Form, Solution]:
         shape = window.shape(other, trial.parameters)
         exact = length == 1.0 and (residuals.size >= _FEW_SAMPLES or bool(trial.cost < 0.1 * simple.cost))
         if significant and better and stayed(shape, window.guess) and _is_credible(shape, exact):
-            best = (other, trial)
+            best = (other, trial, length)
     return best
 
 
@@ -203,19 +205,21 @@ def _hopeful_forms(window: _Window, plain: Solution, core: slice) -> tuple[Form,
     lorentzian = profile(u)
     basis = np.vstack([plain.jacobian, u * lorentzian, lorentzian**3])
     normal = basis @ basis.T
-    weights = np.linalg.lstsq(normal, basis @ residuals)[0]
+    weights = np.linalg.solve(normal + 1e-10 * np.eye(len(normal)), basis @ residuals)
     left = residuals - weights @ basis
     rest, length = float(left @ left), correlation_length(left)
     gain = float(plain.cost) - rest
     if gain < 12.0 * length * rest / residuals.size:
         return ()
+    skew, sharpening = (-weights[-2:] * math.copysign(1.0, window.guess.amplitude)).tolist()
     if length == 1.0 or gain > 9.0 * rest:
-        return _OTHER_FORMS
-    # On ripple only a large effect is believed, and a small one is slow to fit.
-    skew, sharpening = -weights[-2:] * math.copysign(1.0, window.guess.amplitude)
-    is_blunt = sharpening < -_LIKELY_BLUNTING
-    hopes = (abs(skew) > _LIKELY_SKEW, is_blunt, is_blunt, is_blunt)
-    return tuple(compress(_OTHER_FORMS, hopes)) if gain > count * _SLIGHT_MISFIT**2 else ()
+        is_skewed, is_blunt = abs(skew) > 0.25 * abs(sharpening), sharpening < -_LEAST_BLUNTING
+    elif gain > count * _SLIGHT_MISFIT**2:
+        # On ripple only a large effect is believed, and a small one is slow to fit.
+        is_skewed, is_blunt = abs(skew) > _LIKELY_SKEW, sharpening < -_LIKELY_BLUNTING
+    else:
+        return ()
+    return tuple(compress(_OTHER_FORMS, (is_skewed, is_blunt, is_blunt, is_blunt)))
 
 
 def _other_starts(window: _Window, plain: FloatArray) -> list[tuple[Form, FloatArray]]:
@@ -247,14 +251,14 @@ def _is_credible(shape: LineShape, exact: bool) -> bool:
     return size > _FLAT_ORDER if shape.form == "flat-top" else size < 0.7
 
 
-def _finish(window: _Window, form: Form, solution: Solution, surroundings: Surroundings) -> WindowFit:
+def _finish(window: _Window, form: Form, solution: Solution, length: float, surroundings: Surroundings) -> WindowFit:
     guess = window.guess
-    parameters, covariance, freedom = reweigh(solution, window.y + solution.residuals)
+    parameters, covariance, freedom = reweigh(solution, window.y + solution.residuals, length)
     units = np.ones(parameters.size)
     units[:EXTRA] = (guess.width_nm, 1.0, window.unit, window.unit, 1.0 / guess.width_nm)
     units *= stdtrit(freedom, 0.975)
     shape, residuals = window.shape(form, parameters), solution.residuals * window.unit
-    return judged(shape, surroundings, window.x, window.span, covariance * np.outer(units, units), residuals)
+    return judged(shape, surroundings, window.x, window.span, covariance * np.outer(units, units), residuals, length)
 
 
 def judged(
@@ -264,8 +268,9 @@ def judged(
     window: slice,
     covariance: FloatArray,
     residuals: FloatArray,
+    length: float,
 ) -> WindowFit:
-    """A fit with what the ``residuals`` in its ``window`` of ``x`` say of it."""
+    """A fit with what the ``residuals`` in its ``window`` of ``x``, and their correlation ``length``, say of it."""
     x, radius_nm = x[window], _CORE_WIDTHS * shape.extent_nm
     low, high = x.searchsorted((shape.centre_nm - radius_nm, shape.centre_nm + radius_nm)).tolist()
     core = residuals[low:high] if high - low > 2 else residuals
@@ -280,6 +285,6 @@ def judged(
         covariance=covariance,
         scatter=max(math.sqrt(variance), 1e-12 * abs(shape.amplitude)),
         misfit=math.sqrt(max(pattern, 0.0)),
-        is_rippled=correlation_length(residuals) > 1.0,
+        is_rippled=length > 1.0,
         samples_per_width=shape.width_nm / step_nm if step_nm else 0.0,
     )

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import ClassVar
 
 from aeflab.bench.clock import wait_until
@@ -131,15 +132,15 @@ class Driver(Instrument):
     def settles_in(self, seconds: float) -> None:
         self._settled_at_s = max(self._settled_at_s, self.clock.now() + seconds)
 
+    def wait_for(self, condition: Callable[[], bool], timeout_s: float, poll_s: float, failure: str) -> None:
+        """Ask again and again. ``failure`` says what is wrong if the time runs out."""
+        failure = f"{self.name}: {failure}. Check its front panel"
+        wait_until(self.clock, condition, timeout_s=timeout_s, poll_s=poll_s, failure=failure)
+
     def wait_complete(self, timeout_s: float, poll_s: float, what: str) -> None:
         """Wait on ``*OPC?``, whether it blocks or answers 0 meanwhile."""
-        wait_until(
-            self.clock,
-            lambda: self.wire.ask("*OPC?", replies.switch, busy_s=timeout_s),
-            timeout_s=timeout_s,
-            poll_s=poll_s,
-            failure=f"{self.name}: {what} does not settle. Check its front panel",
-        )
+        is_complete = partial(self.wire.ask, "*OPC?", replies.switch, busy_s=timeout_s)
+        self.wait_for(is_complete, timeout_s, poll_s, f"{what} does not settle")
 
     def require(self, value: float, span: Span, what: str, unit: str) -> float:
         if not (math.isfinite(value) and value in span):

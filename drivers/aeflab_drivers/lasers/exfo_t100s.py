@@ -7,7 +7,6 @@ byte says when it is done. Either way each setting is read back, since only RS-2
 import re
 from dataclasses import replace
 
-from aeflab.bench.clock import wait_until
 from aeflab.bench.roles import Identity, Link, Span, TimedLaser, TimedPlan
 from aeflab.errors import InstrumentError
 from aeflab_drivers import replies
@@ -78,12 +77,11 @@ class ExfoT100s(LaserDriver, TimedLaser):
         if self.wire.dialect.prompted:
             self.wire.discard_begun()
             return
-        wait_until(
-            self.clock,
+        self.wait_for(
             lambda: bool(self.wire.ask("*STB?", replies.integer) & _DONE),
-            timeout_s=busy_s,
-            poll_s=self.tuning_poll_s,
-            failure=f"{self.name}: the laser does not settle. Check its front panel",
+            busy_s,
+            self.tuning_poll_s,
+            "the laser does not settle",
         )
 
     def _read_ok(self) -> None:

@@ -4,7 +4,6 @@ import math
 from typing import ClassVar
 
 from aeflab.arrays import FloatArray
-from aeflab.bench.clock import wait_until
 from aeflab.bench.roles import Identity, Link, SweepPlan, SweptLaser
 from aeflab.errors import InstrumentError, LimitError, LinkTimeoutError
 from aeflab.units import w_to_dbm
@@ -234,8 +233,7 @@ class KeysightN777x(KeysightSource, SweptLaser):
             )
 
     def _wait_idle(self, timeout_s: float) -> None:
-        failure = f"{self.name}: its sweep does not end. Check its front panel"
-        wait_until(self.clock, self._is_idle, timeout_s=timeout_s, poll_s=0.05, failure=failure)
+        self.wait_for(self._is_idle, timeout_s, 0.05, "its sweep does not end")
 
     def stop_sweep(self) -> None:
         with self.wire.lock:

@@ -162,8 +162,7 @@ class SantecTsl550(LaserDriver, SweptLaser, TimedLaser):
             return not self._is_deaf and self._commands.diode_is_on() and not self._commands.shutter_is_closed()
 
     def _wait_at_rest(self) -> None:
-        failure = f"{self.name}: the laser does not settle. Check its front panel"
-        wait_until(self.clock, self._has_arrived, timeout_s=self.tuning_timeout_s, poll_s=0.02, failure=failure)
+        self.wait_for(self._has_arrived, self.tuning_timeout_s, 0.02, "the laser does not settle")
 
     def _has_arrived(self) -> bool:
         if not self._commands.is_at_rest():
@@ -236,8 +235,7 @@ class SantecTsl550(LaserDriver, SweptLaser, TimedLaser):
                 self._commands.trigger_sweep()
             return state in states
 
-        failure = f"{self.name}: its sweep does not run to its end. Check its front panel"
-        wait_until(self.clock, is_reached, timeout_s=timeout_s, poll_s=0.05, failure=failure)
+        self.wait_for(is_reached, timeout_s, 0.05, "its sweep does not run to its end")
 
     def run_sweep(self) -> FloatArray:
         sweep = self._prepared()

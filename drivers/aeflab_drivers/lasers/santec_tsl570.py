@@ -154,8 +154,7 @@ class SantecTsl570(LaserDriver, SweptLaser):
         return state == _AWAITING_TRIGGER
 
     def _wait_stopped(self, timeout_s: float) -> None:
-        failure = f"{self.name}: its sweep does not end. Check its front panel"
-        wait_until(self.clock, lambda: self._state() == _STOPPED, timeout_s=timeout_s, poll_s=0.05, failure=failure)
+        self.wait_for(lambda: self._state() == _STOPPED, timeout_s, 0.05, "its sweep does not end")
 
     def run_sweep(self) -> FloatArray:
         sweep = self._prepared()

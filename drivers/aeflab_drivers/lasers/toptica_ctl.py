@@ -170,8 +170,7 @@ class TopticaCtl(LaserDriver, TimedLaser):
             goals_nm = self._wavelengths_nm.values()
             return self._is_idle() and all(abs(self._motor_nm() - goal_nm) <= _ARRIVED_NM for goal_nm in goals_nm)
 
-        failure = f"{self.name}: the laser does not settle. Check its front panel"
-        wait_until(self.clock, has_arrived, timeout_s=self.tuning_timeout_s, poll_s=self.tuning_poll_s, failure=failure)
+        self.wait_for(has_arrived, self.tuning_timeout_s, self.tuning_poll_s, "the laser does not settle")
 
     def _motor_nm(self) -> float:
         return self._get("laser1:ctl:wavelength-act", replies.number)
@@ -249,8 +248,7 @@ class TopticaCtl(LaserDriver, TimedLaser):
         return not self._is_idle()
 
     def _wait_scan_over(self, timeout_s: float) -> None:
-        failure = f"{self.name}: its sweep does not end. Check its front panel"
-        wait_until(self.clock, lambda: not self._is_scanning(), timeout_s=timeout_s, poll_s=0.05, failure=failure)
+        self.wait_for(lambda: not self._is_scanning(), timeout_s, 0.05, "its sweep does not end")
 
     def finish_timed_sweep(self) -> None:
         duration_s = self._prepared().duration_s

@@ -110,8 +110,7 @@ class SantecMpm(MeterDriver, LoggingMeter):
                 self.wire.set(f"WMOD {mode}")
             return taken
 
-        failure = f"{self.name}: it does not go into {mode} mode. Check its front panel"
-        wait_until(self.clock, is_taken, timeout_s=5.0, poll_s=0.1, failure=failure)
+        self.wait_for(is_taken, 5.0, 0.1, f"it does not go into {mode} mode")
 
     def read_w(self, channels: Sequence[int]) -> FloatArray:
         with self.wire.lock:
@@ -137,8 +136,12 @@ class SantecMpm(MeterDriver, LoggingMeter):
         """Its form of over-range is unconfirmed, so whatever reaches the top of the range counts."""
         if np.isnan(readings_dbm).any():
             raise self.wire.nonsense("LOGG?", "a power that is not a number")
-        tops_dbm = np.array([_FULL_SCALES_DBM[_gain(self._wanted[channel].full_scale_w)] for channel in channels])
-        return np.where(readings_dbm >= tops_dbm, np.inf, 1e-3 * 10 ** (np.minimum(readings_dbm, tops_dbm) / 10))
+        full_scales_dbm = np.array(
+            [_FULL_SCALES_DBM[_gain(self._wanted[channel].full_scale_w)] for channel in channels]
+        )
+        return np.where(
+            readings_dbm >= full_scales_dbm, np.inf, 1e-3 * 10 ** (np.minimum(readings_dbm, full_scales_dbm) / 10)
+        )
 
     def zero(self, channels: Sequence[int]) -> bool:
         """It zeroes all its ports."""

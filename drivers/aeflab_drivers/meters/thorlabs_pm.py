@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from aeflab.arrays import FloatArray
-from aeflab.bench.clock import wait_until
 from aeflab.bench.roles import Identity, Link, MeterSettings, Span
 from aeflab.errors import InstrumentError
 from aeflab_drivers import replies
@@ -121,12 +120,11 @@ class ThorlabsPm(MeterDriver):
     def zero(self, channels: Sequence[int]) -> bool:
         self.require_channels(channels)
         self.wire.set("SENS:CORR:COLL:ZERO")
-        wait_until(
-            self.clock,
+        self.wait_for(
             lambda: not self.wire.ask("SENS:CORR:COLL:ZERO:STAT?", replies.switch),
-            timeout_s=_ZEROING_TIMEOUT_S,
-            poll_s=0.2,
-            failure=f"{self.name}: its zeroing does not end. Check its front panel",
+            _ZEROING_TIMEOUT_S,
+            0.2,
+            "its zeroing does not end",
         )
         try:
             self.wire.set()

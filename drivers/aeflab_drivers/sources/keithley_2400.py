@@ -77,7 +77,7 @@ class Keithley2400(SourceMeter):
 
     def _send_level(self, channel: int, level_v: float) -> None:
         if abs(level_v) > self._range_v:
-            range_v = next(top_v for top_v in _RANGES_V if abs(level_v) <= top_v * _OVER_RANGE)
+            range_v = next(highest_v for highest_v in _RANGES_V if abs(level_v) <= highest_v * _OVER_RANGE)
             self.wire.set(f":SOUR:VOLT:RANG {range_v:g}")
             self._range_v = range_v
         self.wire.set(f":SOUR:VOLT {level_v:.6f}")

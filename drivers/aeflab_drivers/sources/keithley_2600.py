@@ -47,8 +47,8 @@ class Keithley2600(SourceMeter):
         assert model is not None
         self.channels = (1,) if int(model[2]) % 2 else (1, 2)
         # If a model's range is narrower than this, it refuses the level itself.
-        top_v = 200.0 if model[1] in "13" else 40.0
-        self.voltage_span_v = Span(-top_v, top_v, 5e-4)
+        highest_v = 200.0 if model[1] in "13" else 40.0
+        self.voltage_span_v = Span(-highest_v, highest_v, 5e-4)
 
     def _is_on(self, channel: int) -> bool:
         return self.wire.ask(f"print({_SMUS[channel]}.source.output)", _flag)

@@ -1,7 +1,7 @@
 """The QDevil (Quantum Machines) QDAC-II.
 
 A restart drops the outputs to 0 V and removes the slew limit, without a word. So the limit goes out again with every
-change of level, and the width of the meters' trigger pulse, which no unit starts with, is read back as a witness.
+change of level, and the width of the meters' trigger pulse, which no unit starts with, is read back to show a restart.
 """
 
 import math
@@ -35,7 +35,7 @@ _GRACE_S = 2.0
 _GO, _STEP, _STARTED = 1, 2, 3
 
 
-def _listed(channels: Iterable[int]) -> str:
+def _channel_list(channels: Iterable[int]) -> str:
     return f"(@{','.join(map(str, channels))})"
 
 
@@ -46,7 +46,7 @@ class _OutputStage:
 
 
 @dataclass
-class _Play:
+class _ArmedLists:
     last_v: dict[int, float]
     duration_s: float
     leader: bool
@@ -74,9 +74,9 @@ class Qdac2(Driver, ListSource):
         self._filters: dict[int, str] = {}
 
     def expect_nothing(self) -> None:
-        self._witness_planted = False
+        self._restart_marker_set = False
         self._ramping: dict[int, float] = {}
-        self._play: _Play | None = None
+        self._armed_lists: _ArmedLists | None = None
 
     def forget(self) -> None:
         self._levels_v: dict[int, float] = {}
@@ -100,22 +100,22 @@ class Qdac2(Driver, ListSource):
         self._clock_is_shared = True
 
     def _send(self, commands: Sequence[Command]) -> None:
-        if not self._witness_planted:
+        if not self._restart_marker_set:
             commands = [f"{self._meter_output}:WIDT {_PULSE_S:g}", *commands]
         try:
             self.wire.set(*commands)
         except BaseException:
             self._lists, self._list_setup = {}, []
             raise
-        self._witness_planted = True
+        self._restart_marker_set = True
         self.check_held()
 
-    def _is_witness_gone(self) -> bool:
+    def _is_restart_marker_gone(self) -> bool:
         return abs(self.wire.ask(f"{self._meter_output}:WIDT?", replies.number) - _PULSE_S) > 1e-7
 
     def check_held(self) -> None:
         # Asked twice, so that one damaged reply does not end a run.
-        if self._witness_planted and self._is_witness_gone() and self._is_witness_gone():
+        if self._restart_marker_set and self._is_restart_marker_gone() and self._is_restart_marker_gone():
             raise self.changed("it has lost its settings, and its outputs have fallen to 0 V")
 
     def _slew_commands(self, channels: Iterable[int]) -> list[str]:
@@ -123,7 +123,7 @@ class Qdac2(Driver, ListSource):
         groups: dict[float, list[int]] = {}
         for channel, rate in slews.items():
             groups.setdefault(rate, []).append(channel)
-        commands = [f"SOUR:VOLT:SLEW {rate:.9g},{_listed(group)}" for rate, group in groups.items()]
+        commands = [f"SOUR:VOLT:SLEW {rate:.9g},{_channel_list(group)}" for rate, group in groups.items()]
         if not slews.items() <= self._accepted_slews.items():
             # A refusal does not stop the commands behind it, so a new limit goes out alone first.
             self.wire.set(*commands)
@@ -200,7 +200,7 @@ class Qdac2(Driver, ListSource):
     def _move(self, voltages_v: Mapping[int, float]) -> None:
         commands = self._slew_commands(voltages_v)
         if unknown := [channel for channel in voltages_v if channel not in self._fixed]:
-            commands += [*self._abort_commands(unknown), f"SOUR:VOLT:MODE FIX,{_listed(unknown)}"]
+            commands += [*self._abort_commands(unknown), f"SOUR:VOLT:MODE FIX,{_channel_list(unknown)}"]
         commands += [f"SOUR{channel}:VOLT {level_v:.6f}" for channel, level_v in voltages_v.items()]
         ramp_s = max(
             abs(level_v - self._levels_v.pop(channel, level_v)) / self._slews_v_per_s.get(channel, np.inf)
@@ -214,14 +214,14 @@ class Qdac2(Driver, ListSource):
 
     @staticmethod
     def _abort_commands(channels: Sequence[int]) -> list[str]:
-        return [f"SOUR:DC:INIT:CONT OFF,{_listed(channels)}", f"SOUR:DC:ABOR {_listed(channels)}"]
+        return [f"SOUR:DC:INIT:CONT OFF,{_channel_list(channels)}", f"SOUR:DC:ABOR {_channel_list(channels)}"]
 
     def voltages_v(self, channels: Sequence[int]) -> FloatArray:
         self.require_channels(channels)
         if not channels:
             return np.empty(0)
         distinct = sorted(set(channels))
-        levels_v = self.wire.ask(f"SOUR:VOLT? {_listed(distinct)}", replies.numbers(len(distinct)))
+        levels_v = self.wire.ask(f"SOUR:VOLT? {_channel_list(distinct)}", replies.numbers(len(distinct)))
         return np.array([levels_v[distinct.index(channel)] for channel in channels])
 
     def _are_at(self, levels_v: Mapping[int, float]) -> bool:
@@ -276,14 +276,16 @@ class Qdac2(Driver, ListSource):
             else:
                 commands += first
             commands += [b"SOUR%d:LIST:VOLT %b" % (n, data) for n, data in blocks.items() if self._lists.get(n) != data]
-            self._send([*commands, f"SOUR:VOLT:MODE LIST,{_listed(channels)}", f"SOUR:DC:INIT {_listed(channels)}"])
+            self._send(
+                [*commands, f"SOUR:VOLT:MODE LIST,{_channel_list(channels)}", f"SOUR:DC:INIT {_channel_list(channels)}"]
+            )
             self._lists.update(blocks)
             self._list_setup = setup
             last_v = dict(zip(channels, table_v[:, -1].tolist(), strict=True))
-            self._play = _Play(last_v, points * dwell_s, leader, self.clock.now() + points * dwell_s)
+            self._armed_lists = _ArmedLists(last_v, points * dwell_s, leader, self.clock.now() + points * dwell_s)
 
     def _release(self, channels: Sequence[int]) -> None:
-        self._play = None
+        self._armed_lists = None
         self._fixed.difference_update(channels)
         for channel in channels:
             self._levels_v.pop(channel, None)
@@ -293,7 +295,7 @@ class Qdac2(Driver, ListSource):
         start = f"INT{_GO}" if leader else self._start_input
         shared = [f"LIST:DWEL {dwell_s:.9g}", "LIST:COUN 1", "LIST:DIR UP", "LIST:TMOD AUTO", "DC:DEL 0"]
         shared += [f"DC:TRIG:SOUR {start}", *(f"DC:MARK:{mark} 0" for mark in ("SST", "SEND", "STAR", "END"))]
-        commands = [f"SOUR:{setting},{_listed(channels)}" for setting in shared]
+        commands = [f"SOUR:{setting},{_channel_list(channels)}" for setting in shared]
         if leader:
             commands += [f"SOUR{channels[0]}:DC:MARK:SST {_STEP}", f"SOUR{channels[0]}:DC:MARK:STAR {_STARTED}"]
             commands += [f"{self._meter_output}:SOUR INT{_STEP}", f"{self._meter_output}:DEL {delay_s:.9g}"]
@@ -301,41 +303,43 @@ class Qdac2(Driver, ListSource):
             commands += [f"{output}:POL NORM" for output in (self._meter_output, self._start_output)]
         return commands
 
-    def _armed(self) -> _Play:
-        if self._play is None:
+    def _armed(self) -> _ArmedLists:
+        if self._armed_lists is None:
             raise InstrumentError(f"{self.name}: no lists are armed. Arm them, and repeat the scan.")
-        return self._play
+        return self._armed_lists
 
     def start_lists(self) -> None:
         with self.wire.lock:
-            play = self._armed()
-            if play.leader:
+            armed = self._armed()
+            if armed.leader:
                 self.wire.set(f"TINT {_GO}")
-            play.ends_at_s = self.clock.now() + play.duration_s
+            armed.ends_at_s = self.clock.now() + armed.duration_s
 
     def finish_lists(self) -> None:
-        play = self._armed()
-        first = next(iter(play.last_v))
+        armed = self._armed()
+        first = next(iter(armed.last_v))
 
         def ended() -> bool:
-            if self.wire.ask(f"SOUR{first}:LIST:NCL?", replies.integer) == 0 and self._are_at(play.last_v):
+            if self.wire.ask(f"SOUR{first}:LIST:NCL?", replies.integer) == 0 and self._are_at(armed.last_v):
                 return True
             self.check_held()
             return False
 
-        self.clock.sleep(play.ends_at_s - self.clock.now())
-        cure = "Check its front panel" if play.leader else f"Check the cable from the leader to its {self._start_input}"
+        self.clock.sleep(armed.ends_at_s - self.clock.now())
+        cure = (
+            "Check its front panel" if armed.leader else f"Check the cable from the leader to its {self._start_input}"
+        )
         wait_until(
             self.clock,
             ended,
-            timeout_s=play.duration_s + self._longest_ramp_s(play.last_v) + _GRACE_S,
-            poll_s=min(max(play.duration_s / 50, 0.002), 0.1),
+            timeout_s=armed.duration_s + self._longest_ramp_s(armed.last_v) + _GRACE_S,
+            poll_s=min(max(armed.duration_s / 50, 0.002), 0.1),
             failure=f"{self.name}: its lists do not reach their end. {cure}",
         )
         with self.wire.lock:
-            self._move(play.last_v)
-            self._ramping = {n: level_v for n, level_v in self._ramping.items() if n not in play.last_v}
-            self._play = None
+            self._move(armed.last_v)
+            self._ramping = {n: level_v for n, level_v in self._ramping.items() if n not in armed.last_v}
+            self._armed_lists = None
 
     def stop_lists(self, channels: Sequence[int]) -> None:
         self.require_channels(channels)

@@ -14,8 +14,6 @@ from aeflab_sim.devices.refusal import FUNCTION_RUNNING, NO_DATA, Refusal
 from aeflab_sim.devices.timeline import Cable, Timeline, Train
 from aeflab_sim.settings.virtual import VirtualSettings
 
-__all__ = ["RANGES_W", "Meter", "MeterPort", "Reading", "range_for_w"]
-
 _NOISE_AVERAGING_S = 0.1
 _RANGING_MARGIN = 1.01
 
@@ -41,8 +39,7 @@ class MeterPort:
     log_range_w: float = RANGES_W[-1]
     log_w: FloatArray | None = None
     gain: float = 1.0
-    offset_w: float = 0.0
-    """It shows ``gain`` times the light, plus this."""
+    """It shows ``gain`` times the light."""
 
 
 class Reading(NamedTuple):
@@ -199,12 +196,12 @@ class Meter:
             lag_s += self._filters[port.index].tau_s
         if lag_s:
             powers_w = lagged_log_w(powers_w, starts_s, log.width_s, lag_s)
-        return port.gain * detector.shown_log_w(powers_w, port.log_range_w, starts_s) + port.offset_w
+        return port.gain * detector.shown_log_w(powers_w, port.log_range_w, starts_s)
 
     def _measured_w(self, port: MeterPort, power_w: float, window: Window, noise: float) -> float:
         if port.auto_range:
             port.range_w = range_for_w(power_w * _RANGING_MARGIN)
-        power_w = port.gain * self._detectors[port.index].shown_w(power_w, port.range_w, window.end_s) + port.offset_w
+        power_w = port.gain * self._detectors[port.index].shown_w(power_w, port.range_w, window.end_s)
         floor_w = self._floor_w(port.range_w, window.width_s)
         power_w += noise * math.hypot(floor_w, self._settings.meter_relative_noise * power_w)
         return power_w if power_w < 2 * port.range_w else math.inf

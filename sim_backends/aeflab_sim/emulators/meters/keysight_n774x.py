@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from aeflab.arrays import FloatArray
 from aeflab.units import dbm_to_w, w_to_dbm
-from aeflab_sim.devices.meter import RANGES_W, Meter, MeterPort, Reading
+from aeflab_sim.devices.detector import RANGES_W
+from aeflab_sim.devices.meter import Meter, MeterPort, Reading
 from aeflab_sim.devices.timeline import Train
 from aeflab_sim.emulators.base import Site
 from aeflab_sim.emulators.protocol import values

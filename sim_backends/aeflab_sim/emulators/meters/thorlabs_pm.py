@@ -7,7 +7,8 @@ import numpy as np
 
 from aeflab.units import w_to_dbm
 from aeflab_sim.devices import refusal
-from aeflab_sim.devices.meter import RANGES_W, Meter, MeterPort, Reading
+from aeflab_sim.devices.detector import RANGES_W
+from aeflab_sim.devices.meter import Meter, MeterPort, Reading
 from aeflab_sim.emulators.base import Site
 from aeflab_sim.emulators.protocol import values
 from aeflab_sim.emulators.protocol.scpi import Later, Request, ScpiEmulator, Table, action, fixed, query, setting

@@ -41,7 +41,7 @@ def _plain(value: float) -> str:
     return f"{value + 0.0:.9g}"
 
 
-def _lines(*names: str) -> Choice:
+def _trigger_sources(*names: str) -> Choice:
     numbered = {"INTernal": _INTERNAL_TRIGGERS, "EXTernal": 4}
     each = [f"{name[:3]}{n}|{name.upper()}{n}" for name, count in numbered.items() for n in range(1, count + 1)]
     return Choice.of(*names, *each)
@@ -54,7 +54,7 @@ _COUNT = Number(generators.ENDLESS, 2**24 - 1, bare, whole=True, words={"INFinit
 _MARKER, _INTERNAL = Number(0, _INTERNAL_TRIGGERS, bare, whole=True), Number(1, _INTERNAL_TRIGGERS, bare, whole=True)
 _RANGE, _FILTER = Choice.of("LOW", "HIGH"), Choice.of("DC", "MEDium", "HIGH")
 _CLOCK = Choice.of("INTernal", "EXTernal")
-_START_LINE, _OUTPUT_LINE = _lines("IMMediate", "BUS", "HOLD"), _lines("BUS", "HOLD")
+_START_SOURCE, _OUTPUT_SOURCE = _trigger_sources("IMMediate", "BUS", "HOLD"), _trigger_sources("BUS", "HOLD")
 _MARKERS = {"STAR": "STARt", "END": "END", "PST": "PSTart", "PEND": "PEND", "SST": "SSTart", "SEND": "SEND"}
 
 
@@ -154,8 +154,8 @@ class Qdac2(ScpiEmulator):
             "ABORt": action(self._abort_all),
             "*TRG": action(lambda: self._fire("BUS")),
             "TINT:[SIGNal]": lambda request: self._fire(f"INT{_INTERNAL.parse(request.text)}"),
-            f"{port}:SOURce": lambda request: self.bank.route(connector(request), _OUTPUT_LINE.parse(request.text)),
-            f"{port}:SOURce?": query(_OUTPUT_LINE, lambda request: connector(request).source),
+            f"{port}:SOURce": lambda request: self.bank.route(connector(request), _OUTPUT_SOURCE.parse(request.text)),
+            f"{port}:SOURce?": query(_OUTPUT_SOURCE, lambda request: connector(request).source),
             **setting(f"{port}:WIDTh", Number(1e-6, 3600.0, _plain), connector, "width_s"),
             **setting(f"{port}:DELay", _DELAY, connector, "delay_s"),
             **setting(f"{port}:POLarity", Choice.of("NORMal", "INVerted"), connector, "polarity"),
@@ -215,7 +215,7 @@ class Qdac2(ScpiEmulator):
     def _starts(self) -> Table:
         own = self._generator
         table: Table = {
-            **setting("SOURce#:DC:TRIGger:SOURce", _START_LINE, own, "trigger_source"),
+            **setting("SOURce#:DC:TRIGger:SOURce", _START_SOURCE, own, "trigger_source"),
             "SOURce#:DC:INITiate:[IMMediate]": lambda request: own(request).initiate(),
             **setting("SOURce#:DC:INITiate:CONTinuous", SWITCH, own, "continuous"),
             **setting("SOURce#:DC:DELay", _DELAY, own, "delay_s"),

@@ -21,7 +21,7 @@ from aeflab.bench.roles import (
     VoltageSource,
 )
 from aeflab.bench.voltage_input import VoltageInput
-from aeflab.benchfile.schema import TAP, BenchConfig, ChipConfig, Port
+from aeflab.benchfile.schema import TAP, BenchConfig, Port
 from aeflab.errors import InputError, InstrumentError
 from aeflab.files.documents import Location
 
@@ -105,19 +105,16 @@ class Use:
     shareable: bool = False
 
 
-def uses(config: BenchConfig | ChipConfig) -> Iterator[Use]:
+def uses(config: BenchConfig) -> Iterator[Use]:
     """Every channel that the chip is wired to, with the role that it must have."""
-    chip = config.chip if isinstance(config, BenchConfig) else config
-    inputs = instruments_playing(config, "input") if isinstance(config, BenchConfig) else []
-    photodiodes = config.photodiodes if isinstance(config, BenchConfig) else {}
-    driven = config.voltage_attenuators if isinstance(config, BenchConfig) else {}
+    chip, inputs = config.chip, instruments_playing(config, "input")
 
     def use(location: Location, label: str, port: Port | None, role: str, shareable: bool = False) -> Iterator[Use]:
         if port is None:
             return
-        if role == "meter" and (port in photodiodes or port.instrument in inputs):
+        if role == "meter" and (port in config.photodiodes or port.instrument in inputs):
             role = "input"
-        if role == "attenuator" and port in driven:
+        if role == "attenuator" and port in config.voltage_attenuators:
             role = "source"
         purpose = str(location[2] if len(location) == 3 else location[0])
         yield Use(("chip", *location), label, port, role, purpose, shareable)

@@ -101,3 +101,27 @@ def test_a_tripped_interlock_is_noticed_during_a_wait():
         with pytest.raises(StateLostError, match="interlock"):
             bench.wait(3600)
         assert bench.clock.now() < 20
+
+
+def test_given_ranges_spare_the_second_sweep():
+    counts = []
+    for options in ({}, {"second_sweep": False}, {"full_scale_w": [1e-5, 5e-3, 1e-4]}):
+        with lit("") as bench:
+            before = bench.backend.exchanges("laser")
+            bench.sweep(1552, 1553, 0.01, **options)
+            counts.append(bench.backend.exchanges("laser") - before)
+    assert counts[0] > counts[1] == counts[2]
+
+
+def test_a_laser_that_cannot_reach_the_limit_over_a_sweep_runs_at_what_it_can_hold():
+    with lit("") as bench:
+        laser = bench.light.laser(bench.light.sweep_port)
+        start_nm = laser.wavelength_span_nm.low + 3
+        held_dbm = laser.highest_power_dbm(1, start_nm, start_nm + 1)
+        assert held_dbm < bench.config.limits.laser_max_dbm
+        for power_dbm in (-10.0, 10.0):
+            bench.light.set_power_dbm(power_dbm)
+            sweep = bench.sweep(start_nm, start_nm + 1, 0.01)
+            assert 10 * np.log10(sweep.input_w / 1e-3) == pytest.approx(min(power_dbm, held_dbm))
+            assert np.median(sweep.power_w.sum(axis=1)) == pytest.approx(sweep.input_w / 2, rel=0.2)
+            assert bench.light.read_back()[2] == pytest.approx(power_dbm)

@@ -39,9 +39,6 @@ class AcquisitionSettings:
     """For the meters' responsivity, if not the nominal wavelength of each port."""
 
 
-Exposure = AcquisitionSettings
-
-
 class Meters:
     """``most_light_w`` gives the most light that has entered the chip, or None if that is not known."""
 

@@ -213,6 +213,7 @@ class TimedSweep:
             return np.asarray(np.interp(self._grid_nm, edges_nm[:-1] + widths_nm / 2, values))
         # The mean over each step is the change of the running integral across it.
         integral = np.concatenate(([0.0], np.cumsum(values * widths_nm)))
+        del widths_nm, times_s
         bounds_nm = np.append(self._grid_nm - self._step_nm / 2, self._grid_nm[-1] + self._step_nm / 2)
         bounds_nm = np.clip(bounds_nm, edges_nm[0], edges_nm[-1])
         covered_nm = np.diff(bounds_nm)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import next_fast_len, rfft
 from scipy.interpolate import CubicSpline, UnivariateSpline
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
@@ -135,6 +136,7 @@ def _while_moving(signal: FloatArray, sweep_points: int) -> slice:
 
 def _crossings_s(times_s: FloatArray, signal: FloatArray) -> FloatArray:
     """When the signal passes the line midway between its fringes' peaks and troughs."""
+    signal = (signal / np.abs(signal).max(initial=1e-300)).astype(np.float32)  # for the memory of a long record
     points_per_fringe = _points_per_fringe(signal)
     window = int(_ENVELOPE_FRINGES * points_per_fringe) | 1
     highest, lowest = maximum_filter1d(signal, window), minimum_filter1d(signal, window)
@@ -151,17 +153,18 @@ def _crossings_s(times_s: FloatArray, signal: FloatArray) -> FloatArray:
 
 def _points_per_fringe(signal: FloatArray) -> float:
     """From the frequency that halves the signal's power, which a speed that ripples does not move."""
-    power = np.abs(np.fft.rfft(signal - signal.mean())) ** 2
+    length = next_fast_len(len(signal), real=True)  # any other length takes several times the memory
+    power = np.abs(rfft(signal - signal.mean(), length)) ** 2
     power[: _FEWEST_MARKS // 2] = 0.0  # the laser's own slow change of power
     if not power.any():
         raise AxisError("shows no fringes")
-    cumulative = np.cumsum(power)
+    cumulative = np.cumsum(power, dtype=np.float64)
     low, middle, high = np.searchsorted(cumulative, np.array([0.25, 0.5, 0.75]) * cumulative[-1])
     if high - low > 0.6 * middle + 2:  # noise fills the whole band, which gives 1
         raise AxisError("shows no clear fringes")
-    if len(signal) / middle < 0.8 * FEWEST_POINTS_PER_FRINGE:
+    if length / middle < 0.8 * FEWEST_POINTS_PER_FRINGE:
         raise AxisError("has fringes too fine for this record")
-    return float(len(signal) / middle)
+    return float(length / middle)
 
 
 def _require_even(marks_s: FloatArray, what: str) -> None:

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from aeflab.bench.registry import find_driver
-from aeflab.bench.role_table import Use, instruments_playing, roles_of
-from aeflab.bench.role_table import uses as uses
+from aeflab.bench.role_table import Use, instruments_playing, roles_of, uses
 from aeflab.benchfile.schema import REQUIRED_LIMITS, BenchConfig, ChipConfig, InstrumentConfig, Port
 from aeflab.errors import InputError
 from aeflab.files.documents import Problem, suggestion

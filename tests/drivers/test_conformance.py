@@ -8,6 +8,7 @@ import pytest
 from aeflab.bench.registry import driver_names, find_driver
 from aeflab.bench.roles import MeterSettings, SlewedSource
 from aeflab.errors import InputError, InstrumentError, LimitError
+from aeflab_sim.backend import SimulatedBackend
 from aeflab_sim.truth import extremes, true_resonances_nm, unsafe_outputs
 from support import emulated
 from support.emulated import Emulated
@@ -380,3 +381,14 @@ def test_a_tec_measures_the_stage_and_brings_it_to_its_set_point(rack):
             second.set_setpoint_c(wrong_c)
     second.set_output(False)
     assert not second.output()
+
+
+@pytest.mark.parametrize("resource", ["GPIB0::5::INSTR", "COM3"])
+@pytest.mark.parametrize("form", ["laser=exfo-t100s", "laser=santec-tsl550", "meter=santec-mpm", "tec=srs-ldc50x"])
+def test_a_driver_and_its_emulator_choose_the_same_form_from_the_resource(form, resource):
+    rack = Emulated(form)
+    entry = rack.config.instruments[rack.name].model_copy(update={"resource": resource})
+    rack.config = rack.config.model_copy(update={"instruments": {**rack.config.instruments, rack.name: entry}})
+    rack.backend = rack.virtual = SimulatedBackend(rack.config, rack.clock)
+    rack.connect().check()
+    assert rack.clock.now() < 1

@@ -44,6 +44,8 @@ class Site:
         The rack's time, in seconds.
     meter_cable : Cable
         Carries trigger pulses to the meters.
+    resource : str
+        As in the bench file. Some instruments speak differently over GPIB, a serial line and the network.
     """
 
     name: str
@@ -52,6 +54,15 @@ class Site:
     settings: VirtualSettings
     timeline: Timeline
     meter_cable: Cable
+    resource: str = ""
+
+    @property
+    def on_gpib(self) -> bool:
+        return self.resource.strip().upper().startswith("GPIB")
+
+    @property
+    def on_serial_line(self) -> bool:
+        return re.match(r"(?i)\s*(ASRL|COM[0-9]|/|\\)", self.resource) is not None
 
     @property
     def serial(self) -> str:

@@ -77,7 +77,8 @@ class Rig:
             counts[kind] += 1
             in_use = [port.channel for port in ports if port.instrument in sharing]
             own_cable = cable if self.settings.trigger_cables else Cable(self.timeline)
-            emulator = kind(Site(name, counts[kind], max(in_use, default=0), self.settings, self.timeline, own_cable))
+            highest = max(in_use, default=0)
+            emulator = kind(Site(name, counts[kind], highest, self.settings, self.timeline, own_cable, entry.resource))
             if isinstance(emulator, InputEmulator):
                 emulator.wire_as(entry, in_use)
             emulators[name] = emulator

@@ -42,7 +42,7 @@ class ExfoT100s(Emulator):
         self._port.linewidth_pm, self._speed_nm_per_s = _COHERENCE_CONTROL_PM, 1
 
     def respond(self, message: bytes, *, faulty: bool) -> Response:
-        text, on_gpib = message.decode("latin-1").strip().upper(), self.settings.t100s_gpib
+        text, on_gpib = message.decode("latin-1").strip().upper(), self.settings.t100s_gpib or self.site.on_gpib
         if text == "*STB?" and on_gpib:
             return b"%d\n" % (self._error_bits + _DONE * (self._port.tuned_s <= self.timeline.now_s))
         try:

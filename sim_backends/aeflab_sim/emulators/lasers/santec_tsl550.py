@@ -63,7 +63,7 @@ class SantecTsl550(SantecTsl570):
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
-        self._in_letters = site.settings.tsl550_commands == "santec"
+        self._in_letters = site.settings.tsl550_commands == "santec" or site.on_serial_line
         self.scpi, self._diode_on_s = 0, 0.0
         self._port.shuttered = True
         self._port.on = True

@@ -43,13 +43,13 @@ class _Settings:
 class SantecMpm(ScpiEmulator):
     channels = tuple(range(1, _MODULES * _PORTS + 1))
     message_end = re.compile(rb"[\r\n]")
-    reply_end = b"\r"
     meter: Meter
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         ports = [MeterPort(index, averaging_s=0.05, in_watts=False) for index in range(len(self.channels))]
         self.meter = Meter(site.timeline, site.settings, site.meter_cable, site.rng(), ports)
+        self.reply_end = b"\n" if site.on_gpib else b"\r"
         self.block_end = None if site.settings.mpm_block_terminated else b""
         self._deaf_until_s = 0.0
         self.reset()

@@ -1,4 +1,4 @@
-"""The TEC half of Stanford Research's LDC501, on its network port. Its error codes are assumptions."""
+"""The TEC half of Stanford Research's LDC501. Its network port starts locked. Its error codes are assumptions."""
 
 import re
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class SrsLdc50x(Emulator):
 
     def power_cycle(self) -> bytes:
         self.stage.on, self.stage.setpoint_c = False, POWER_ON_SETPOINT_C
-        self._unlocked = self._in_words = False
+        self._unlocked, self._in_words = self.site.on_gpib or self.site.on_serial_line, False
         self._last_errors = {"LEXE": 0, "LCME": 0}
         return b""
 

@@ -29,7 +29,10 @@ def colour_code(colour: int, *, dark: bool = False) -> str:
 def port_colour(label: str) -> int:
     """A through port is named after its ring, and has that ring's colour."""
     kind, _, number = label.partition(" ")
-    return int(number) - 1 if kind == "through" and number.isdecimal() else INK if kind == "output" else ACCENT
+    index = int(number) - 1 if number.isdecimal() else 0
+    if kind == "output":
+        return (INK, ACCENT, NEUTRAL)[index % 3]
+    return index if kind == "through" else ACCENT
 
 
 def channel_colour(channel: int, channels: int) -> int:

@@ -174,7 +174,7 @@ def _draw_marks(ax: Axes, chart: Chart) -> None:
     left, right = ax.get_xlim()
     to_axes = ax.transData + ax.transAxes.inverted()
     taken: list[tuple[int, float, float]] = []
-    for mark in [mark for mark in chart.marks if left <= mark.x <= right][:_MOST_LABELS]:
+    for mark in [mark for mark in chart.marks if mark.text and left <= mark.x <= right][:_MOST_LABELS]:
         point = (mark.x, float(chart.shown(mark.series, mark.y)))
         across, up = to_axes.transform(point)
         width = 0.009 * len(mark.text) + 0.02  # of the panel, in 7 point type

@@ -15,6 +15,7 @@ from aeflab_gui.widgets.theme import curve_colour
 _CENTRED = Qt.AlignmentFlag.AlignCenter
 _NAMES_FROM_PX = 600  # a narrower drawing gives the ports' powers without their names
 _ARROW_PX = 4
+_ROW_PX, _LEAST_HEIGHT_PX = 15, 80
 _DASH = "\N{EN DASH}"
 _WIDEST = (
     ["ring 88", "heater 88.88 V", "electrode -8.88 V"],
@@ -45,11 +46,13 @@ class ChipDrawing(QWidget):
         self.selected: int | None = None
         self._port_boxes: dict[str, QRectF] = {}
         self.setAccessibleName("Drawing of the chip")
-        self.setMinimumSize(200, 70)
+        self.setMinimumSize(200, _LEAST_HEIGHT_PX)
         self.setMouseTracking(True)
 
     def show_chip(self, config: BenchConfig | None) -> None:
         self.config, self.state, self.selected = config, ChipState(), None
+        rows = max(len(config.chip.channels), len(config.chip.rings) // 6) if config else 1
+        self.setMinimumHeight(min(max(_ROW_PX * (rows + 3), _LEAST_HEIGHT_PX), 2 * _LEAST_HEIGHT_PX))
         self._lay_out()
 
     def show_state(self, state: ChipState) -> None:
@@ -69,7 +72,7 @@ class ChipDrawing(QWidget):
 
     def port_text(self, port: str) -> str:
         power_w = self.state.powers_w.get(port)
-        return _DASH if power_w is None else f"{w_to_dbm(power_w):z.1f} dBm" if power_w > 0 else "in the noise"
+        return _DASH if power_w is None else f"{w_to_dbm(power_w):z.1f} dBm" if power_w > 0 else "noise"
 
     def resizeEvent(self, event: QResizeEvent) -> None:
         self._lay_out()
@@ -203,8 +206,7 @@ class ChipDrawing(QWidget):
         self._port_boxes = {}
         for ending in sorted(self.places.endings, key=lambda ending: ending.side in ("above", "below")):
             power = self.port_text(ending.port) if ending.port else ""
-            texts = [": ".join(filter(None, (ending.name, power))), power] if self._has_names or not power else [power]
-            for text in filter(None, [*texts, power.removesuffix(" dBm")]):
+            for text in self._texts(ending, power):
                 box = self._text_box(ending, text)
                 if QRectF(self.rect()).contains(box.adjusted(0, 2, 0, -2)) and not any(map(box.intersects, taken)):
                     taken.append(box.adjusted(0, 2, 0, -2))
@@ -217,6 +219,16 @@ class ChipDrawing(QWidget):
                 painter.setPen(Qt.PenStyle.NoPen)
                 painter.setBrush(curve_colour(port_colour(ending.port)))
                 painter.drawEllipse(QPointF(*ending.place), 2.5, 2.5)
+
+    def _texts(self, ending: Ending, power: str) -> list[str]:
+        """From the fullest to the shortest. They are judged on the widest numbers, so that all ports show the same."""
+        if not power:
+            return [ending.name] if ending.name else []
+        by_widest = {"-88.8 dBm": power, "-88.8": power.removesuffix(" dBm")}
+        if self._has_names:
+            by_widest = {"through 8: -88.8 dBm": f"{ending.name}: {power}", **by_widest}
+        width = self.fontMetrics().horizontalAdvance
+        return [text for widest, text in by_widest.items() if width(widest) + 4 < ending.room_px]
 
     def _text_box(self, ending: Ending, text: str) -> QRectF:
         (x, y), metrics = ending.place, self.fontMetrics()

@@ -40,6 +40,8 @@ class Ending:
     side: Side
     name: str
     port: str | None = None
+    room_px: float = math.inf
+    """The widest text that keeps clear of its neighbours'."""
 
 
 @dataclass
@@ -80,7 +82,9 @@ def lay_out(chip: ChipConfig, area: Box, text_px: float) -> ChipLayout:
     inputs = []
     for number, line in enumerate(lines):
         box = Box(left, top + number * (line_px + gap_px), stage_px * (across + 1), line_px)
-        _add_line(layout, chip, line, box, stage_px)
+        # Between two lines, the through ports of both take turns.
+        room_px = 0.0 if gap_px < text_px else stage_px * (2 if len(lines) == 1 else 1)
+        _add_line(layout, chip, line, box, stage_px, room_px)
         if line.is_first:
             inputs.append(box.top)
     _add_input(layout, chip, left, inputs)
@@ -105,7 +109,7 @@ def _lines(chip: ChipConfig, most_across: int) -> list[_Line]:
     return lines
 
 
-def _add_line(layout: ChipLayout, chip: ChipConfig, line: _Line, box: Box, stage_px: float) -> None:
+def _add_line(layout: ChipLayout, chip: ChipConfig, line: _Line, box: Box, stage_px: float, room_px: float) -> None:
     labels = {port: label for label, port in chip.ports.items()}
     top, bottom, middle = box.top, box.top + box.height, box.top + box.height / 2
     for number, stage in enumerate(line.stages):
@@ -114,7 +118,7 @@ def _add_line(layout: ChipLayout, chip: ChipConfig, line: _Line, box: Box, stage
         layout.waveguides.append([(box.left, top), start, end] if number == 0 else [start, end])
         monitor = chip.rings[stage[0]].monitor
         port = None if monitor is None else labels[monitor]
-        layout.endings.append(Ending(end, "below" if runs_down else "above", port or "", port))
+        layout.endings.append(Ending(end, "below" if runs_down else "above", port or "", port, room_px))
         row_px, width = box.height / len(stage), stage_px - 2 * _GAP_PX
         height = min(width, row_px - min(0.2 * row_px, 20))
         for row, ring in enumerate(stage):

@@ -12,7 +12,7 @@ MOST_DOTS = 400
 
 _DOT_RADII = {"dots": 4.0, "joined": 2.5}
 _MOST_LABELS = 24
-_NARROWEST_FIT_PX = 25  # a narrower curve would only hide the data
+_NARROWEST_FIT_PX = 60  # a narrower curve would only hide the data
 _MOST_IN_LEGEND = 12
 _TRIED_ROWS = (0, 1, -2, 2, -3, 3, -4, 4)
 
@@ -113,7 +113,7 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
         """Each label takes the nearest free row. One with no room waits until the view is zoomed in."""
         chart, metrics = self.chart, painter.fontMetrics()
         (left, right), (low, high) = self._box.viewRange()
-        marks = [mark for mark in chart.marks if left <= mark.x <= right]
+        marks = [mark for mark in chart.marks if mark.text and left <= mark.x <= right]
         for mark in marks[:: len(marks) // _MOST_LABELS + 1]:
             height = float(chart.height(mark.series, mark.y))
             x, y = (mark.x - left) / (right - left) * area.width(), (high - height) / (high - low) * area.height()

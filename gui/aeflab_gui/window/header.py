@@ -26,6 +26,7 @@ _OUTPUTS: dict[OutputState, tuple[str, Tone]] = {
     "unknown": ("Outputs unknown", "caution"),
 }
 _STATE_POLL_MS = 200
+_MOST_BADGES = 7
 
 
 class Header(QWidget):
@@ -37,7 +38,8 @@ class Header(QWidget):
         self.name, self.kind, self.chip = label(bold=True, points=3), Badge(), readout(muted=True)
         self.name.setMaximumWidth(260)
         self.instruments: dict[str, Badge] = {}
-        self._badges = row()
+        self._all_well = Badge()
+        self._badges = row(self._all_well)
         self._badges.setSpacing(3)
         self.light, self.light_note, self.laser = Badge(bold=True), readout(muted=True), readout(points=3)
         self.stage, self.temperature = readout(muted=True), readout(points=3)
@@ -84,6 +86,8 @@ class Header(QWidget):
             self._badges.removeWidget(badge)
             badge.deleteLater()
         self.instruments, self._channel = {name: Badge() for name in (info.identities if info else ())}, 0
+        self._all_well.hide()
+        self._all_well.setToolTip(", ".join(self.instruments).replace("<", " "))
         self.name.setText(info.config.name if info else "No bench")
         self._show_claims()
         if info is None:
@@ -110,10 +114,14 @@ class Header(QWidget):
             self.repaint()  # the command follows at once, without a turn of the event loop
 
     def _show_states(self) -> None:
-        states = self._controller.instrument_states()
+        """On a large rack, only an instrument in trouble has a badge of its own."""
+        states, is_crowded = self._controller.instrument_states(), len(self.instruments) > _MOST_BADGES
         for name, badge in self.instruments.items():
             sign, tone = _INSTRUMENTS[states.get(name, "disconnected")]
             badge.say(f"{sign} {name}", tone)
+            badge.setVisible(tone != "good" or not is_crowded)
+        self._all_well.say(f"✓ {counted(list(states.values()).count('ok'), 'instrument')}", "good")
+        self._all_well.setVisible(is_crowded)
         self._show_readings()
 
     def _show_readings(self) -> None:

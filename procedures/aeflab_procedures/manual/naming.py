@@ -15,6 +15,8 @@ from aeflab.errors import InputError
 from aeflab.model.cascade import log_line
 from aeflab_procedures.manual.shared_bus import ExpectedPlaces, assign_rings
 
+UNKNOWN_RING = "a ring"
+
 _MIN_SNR = 10.0
 # Behind the first stage, a dip may come from an imperfect division. A ring's own has about the nominal Q, ...
 _LIKELY_Q = (0.3, 3.0)
@@ -103,7 +105,7 @@ def _through_ports(
             ring = rings[0] if len(rings) == 1 else owners.get(dip.wavelength_nm)
             inside, fitted = fitted_curve(dip)
             curve = inside, fitted * np.interp(inside, x, arriving)
-            found.append(NamedResonance(label, "a ring" if ring is None else f"ring {ring + 1}", ring, dip, curve))
+            found.append(NamedResonance(label, UNKNOWN_RING if ring is None else f"ring {ring + 1}", ring, dip, curve))
         if len(rings) > 1 and not owners:
             break  # which dips are orders of one ring is not known, and so neither is what the stage drops
         combs = [[dip for dip, each in zip(main, assigned, strict=True) if each.ring == ring] for ring in rings]

@@ -17,6 +17,7 @@ class TraceList(QWidget):
     def __init__(self, traces: TraceSet) -> None:
         super().__init__()
         self._traces, self._listed = traces, list[Trace]()
+        self._file_notes = self._warnings = ""
         self.hold = button("Hold", traces.hold, "Keep the ports that are shown, to compare with or to divide by.")
         self.clear = button("Clear", traces.clear, "Forget the held traces and the files.")
         self.open = button("Open", self.ask_to_open, "Open a saved sweep, from this lab or another.")
@@ -30,13 +31,14 @@ class TraceList(QWidget):
         self.reference.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self.reference.view().setMinimumWidth(260)
         self.notes = QPlainTextEdit(readOnly=True)
-        self.notes.setAccessibleName("Notes on the file")
+        self.notes.setAccessibleName("Notes on the traces")
         divide = row("Divide by", self.reference, grow=self.reference)
         self.setLayout(column(row(self.hold, self.clear, self.open), self.items, divide, self.notes))
         self.notes.hide()
         self.items.itemChanged.connect(self._toggle)
         traces.listed.connect(self._list)
         traces.noted.connect(self._note)
+        traces.warned.connect(self._warn)
         self._list()
 
     @property
@@ -83,6 +85,10 @@ class TraceList(QWidget):
         self._traces.divide_by(self._listed[number - 1] if number > 0 else None)
 
     def _note(self, notes: str) -> None:
-        earlier = self.notes.toPlainText() if notes else ""
-        self.notes.setPlainText(f"{plain_symbols(notes)}\n\n{earlier}".strip())
-        self.notes.setVisible(bool(notes))
+        self._file_notes = f"{notes}\n\n{self._file_notes}" if notes else ""
+        self._warn(self._warnings)
+
+    def _warn(self, warnings: str) -> None:
+        self._warnings = warnings
+        self.notes.setPlainText(plain_symbols(f"{warnings}\n\n{self._file_notes}".strip()))
+        self.notes.setVisible(bool(warnings or self._file_notes))

@@ -15,6 +15,7 @@ from aeflab_gui.control.jobs import BenchInfo
 from aeflab_gui.control.watching import Swept
 from aeflab_gui.views.base import kind_of_data
 from aeflab_gui.views.spectrum.traces import MOST_KEPT, Trace, divided, divided_sweep, fit_trace, read_traces
+from aeflab_gui.widgets.basic import sentence
 from aeflab_procedures.manual.control import swept_ports
 from aeflab_procedures.manual.naming import NamedResonance, name_resonances
 from aeflab_procedures.manual.shared_bus import ExpectedPlaces
@@ -32,6 +33,8 @@ class TraceSet(QObject):
     fitted = Signal()
     noted = Signal(str)
     """What was assumed in reading a file."""
+    warned = Signal(str)
+    """What is doubtful about the latest sweep."""
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
@@ -40,7 +43,7 @@ class TraceSet(QObject):
         self.kept: list[Trace] = []
         self.reference: Trace | None = None
         self.last: Swept | None = None
-        self._holds = 0
+        self._holds, self._warnings = 0, tuple[str, ...]()
         self._fits = BackgroundWork(controller.events, controller.failed.emit, latest_only=True)
         self._divisions = BackgroundWork(controller.events, self._refuse_reference, latest_only=True)
         self._turning, self._quiet = False, QTimer(self, singleShot=True, interval=_QUIET_MS)
@@ -114,6 +117,9 @@ class TraceSet(QObject):
 
     def _take_sweep(self, swept: Swept) -> None:
         self.last = swept
+        if swept.sweep.warnings != self._warnings:
+            self._warnings = swept.sweep.warnings
+            self.warned.emit("\n".join(map(sentence, self._warnings)))
         for series in swept.series:
             self.ports[series.name].measured = series
         if self.reference is None:

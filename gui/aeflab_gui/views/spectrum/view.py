@@ -27,7 +27,7 @@ from aeflab_gui.widgets.basic import STRETCH, button, checkbox, chooser, column,
 from aeflab_gui.widgets.entry import Entry
 from aeflab_gui.widgets.table import Table
 from aeflab_procedures.manual.control import SweepRange
-from aeflab_procedures.manual.naming import NamedResonance
+from aeflab_procedures.manual.naming import UNKNOWN_RING, NamedResonance
 from aeflab_procedures.manual.point import Knob
 
 _ZOOM_LINEWIDTHS = 7
@@ -280,7 +280,8 @@ class SpectrumView(View):
 
     def _mark(self, trace: Trace, each: NamedResonance) -> Mark:
         at_nm, fit = each.resonance.wavelength_nm, Points(*each.curve) if self.show_fits.isChecked() else None
-        return Mark(each.name, at_nm, value_at(trace.drawn, at_nm), trace.drawn, _colour(trace, each), fit)
+        text = "" if each.name == UNKNOWN_RING else each.name
+        return Mark(text, at_nm, value_at(trace.drawn, at_nm), trace.drawn, _colour(trace, each), fit)
 
     def _show_cursor(self, x: float, y: float) -> None:
         chart = self.plot.chart

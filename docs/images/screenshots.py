@@ -99,7 +99,7 @@ def calibrated_tour(window: Window) -> Iterator[str]:
     yield "softmax"
     window.controller.watch(row=None)
     window.show_view(window.procedures)
-    window.procedures.choose(Calibrate).inputs["tolerance"].setText("0.001")
+    window.procedures.choose(Calibrate).inputs["tolerance"].setText("0.0001")
     window.procedures.chained.setChecked(True)
     window.procedures.enqueue()
     until(lambda: window.procedures.card.isVisible() and window.controller.ready)

@@ -45,6 +45,11 @@ def test_each_plot_is_one_table_with_no_ragged_column_and_no_drawing_aid(tmp_pat
     }
 
 
+def test_a_png_is_fit_to_print(tmp_path):
+    save_export(Export("", [Chart("x", "y", [line("", [0, 1], [0, 1])])], []), tmp_path / "a.png")
+    assert int.from_bytes((tmp_path / "a.png").read_bytes()[16:20]) >= 2400  # the width, in a PNG's header
+
+
 def test_a_trace_of_a_labs_own_procedure_gets_its_units_from_its_names():
     chart = trace_chart(
         Trace("mine", {"heater_v": np.array([0.0, 1.0, 2.0]), "shift_pm": np.array([0.0, np.nan, 8.0])})

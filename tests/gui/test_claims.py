@@ -72,6 +72,7 @@ def test_the_window_never_says_off_or_safe_while_anything_is_live(open_window, m
     window = open_window("sim:high-q,rings=1")
     (tmp_path / "rows.csv").write_text("1,0.5,0\n", "utf-8")
     watch, knobs = Watch(window, monkeypatch), window.knobs
+    window.procedures.pages.setCurrentWidget(window.procedures.log)  # drawing would take most of the time
     for number, kind in enumerate(window.procedures.kinds):
         make_safe(window)
         typed = {key: text for key, text in QUICK.items() if key in kind().parameter_objects()}
@@ -97,7 +98,7 @@ def test_the_window_never_says_off_or_safe_while_anything_is_live(open_window, m
         assert window.header.outputs.text() == "Outputs live"
         watch.until(lambda heard=heard: len(heard) > 1 and window.controller.ready)
         window.controller.disconnect(listening)
-    assert watch.lies == []
+    assert {text for text, _ in watch.lies} == set()
     assert watch.seen == {"Laser off", "✓ Safe"}
 
 

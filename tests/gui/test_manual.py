@@ -90,12 +90,12 @@ def named_and_true(bench, heater_v=0.0, calibration=None):
 @pytest.mark.parametrize(
     ("options", "heater_v", "least"),
     [
-        ("seed=1", 0, 2),
+        ("seed=1,realism=typical", 0, 1),
         ("channels=2,topology=splitter", 0, 4),
         ("seed=3,channels=2,topology=wdm", 0, 4),
         ("channels=2,topology=wdm", 12, 2),
         ("channels=4,topology=wdm", 9, 2),
-        ("channels=4,topology=wdm,realism=typical", 0, 0),
+        ("channels=2,topology=wdm,realism=typical", 0, 0),
     ],
 )
 def test_each_named_resonance_is_that_rings_own(options, heater_v, least):

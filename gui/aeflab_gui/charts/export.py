@@ -9,6 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -129,9 +130,8 @@ def _save_figure(export: Export, facts: Mapping[str, str], path: Path) -> None:
     if not (charts := [chart for chart in export.charts if chart.series]):
         raise InputError(_NOTHING)
     figure, axes = new_figure(len(charts), height_in=3.0 if len(charts) > 1 else 4.8)
-    figure.set_dpi(_PRINT_DPI)
     figure.suptitle(literal(export.title), fontweight="bold")
-    footer = textwrap.fill(".  ".join(f"{key}: {value}" for key, value in facts.items()), 165, max_lines=5)
+    footer = textwrap.fill(".  ".join(f"{key}: {value.rstrip('.')}" for key, value in facts.items()), 165, max_lines=5)
     figure.supxlabel(literal(footer), x=0.01, ha="left", fontsize=7, color="0.35")
     for ax, chart in zip(axes, charts, strict=True):
         for series in chart.series:
@@ -139,10 +139,7 @@ def _save_figure(export: Export, facts: Mapping[str, str], path: Path) -> None:
         ax.set(xlabel=literal(chart.x_label), ylabel=literal(chart.y_label), xlim=chart.x_range)
         ax.set_yscale("log" if chart.scale == "log" else "linear")
         ax.ticklabel_format(axis="x", useOffset=False)
-        for mark in chart.marks:
-            if mark.fit is not None:
-                fitted = chart.shown(mark.series, mark.fit.y)
-                ax.plot(mark.fit.x, fitted, "--", color=colour_code(mark.fit_colour), lw=0.7, scalex=False)
+        _draw_fits(ax, chart)
         if len(charts) > 1:
             ax.set_title(literal(chart.title), loc="left", fontsize=10)
         if chart.whole_x:
@@ -150,7 +147,8 @@ def _save_figure(export: Export, facts: Mapping[str, str], path: Path) -> None:
         if 1 < len(ax.get_legend_handles_labels()[1]) <= _MOST_IN_LEGEND:
             ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         _draw_marks(ax, chart)
-    save_figure(figure, path)
+    with rc_context({"savefig.dpi": _PRINT_DPI}):
+        save_figure(figure, path)
 
 
 def _draw_series(ax: Axes, chart: Chart, series: Series) -> None:
@@ -167,6 +165,15 @@ def _draw_series(ax: Axes, chart: Chart, series: Series) -> None:
     else:
         alpha = 0.45 if series.style == "faint" else 1.0
         ax.plot(x, y, _FORMATS[series.style], color=colour, alpha=alpha, lw=1, ms=4, label=name)
+
+
+def _draw_fits(ax: Axes, chart: Chart) -> None:
+    name: str | None = "fit"
+    for mark in chart.marks:
+        if mark.fit is not None:
+            fitted, colour = chart.shown(mark.series, mark.fit.y), colour_code(mark.fit_colour)
+            ax.plot(mark.fit.x, fitted, "--", color=colour, lw=0.7, scalex=False, label=name)
+            name = None
 
 
 def _draw_marks(ax: Axes, chart: Chart) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from qtpy.QtCore import QTimer
+from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QComboBox, QWidget
 
 from aeflab_gui.charts.chart import Chart
@@ -63,9 +64,12 @@ class RunPlot(QWidget):
         """While there is nothing to plot."""
         self.plot.set_message(message)
 
+    def showEvent(self, event: QShowEvent) -> None:
+        self._draw()
+
     def _arrived(self, name: str) -> None:
         self._newest = name
-        if not self._redraw.isActive():
+        if self.isVisible() and not self._redraw.isActive():
             self._redraw.start()
 
     def _choose(self) -> None:

@@ -15,7 +15,7 @@ from aeflab.errors import InputError
 from aeflab.model.cascade import log_line
 from aeflab_procedures.manual.shared_bus import ExpectedPlaces, assign_rings
 
-UNKNOWN_RING = "a ring"
+UNKNOWN_RING, OTHER_MODE = "a ring", "other mode"
 
 _MIN_SNR = 10.0
 # Behind the first stage, a dip may come from an imperfect division. A ring's own has about the nominal Q, ...
@@ -102,11 +102,12 @@ def _through_ports(
         assigned = assign_rings(centres_nm, rings, expected, (x[0], x[-1]), sees_all=is_first)
         owners = {dip.wavelength_nm: each.ring for dip, each in zip(main, assigned, strict=True) if each.is_certain}
         for dip in dips:
-            ring = rings[0] if len(rings) == 1 else owners.get(dip.wavelength_nm)
+            ring = owners.get(dip.wavelength_nm)
+            name = f"ring {ring + 1}" if ring is not None else UNKNOWN_RING if dip in main else OTHER_MODE
             inside, fitted = fitted_curve(dip)
             curve = inside, fitted * np.interp(inside, x, arriving)
-            found.append(NamedResonance(label, UNKNOWN_RING if ring is None else f"ring {ring + 1}", ring, dip, curve))
-        if len(rings) > 1 and not owners:
+            found.append(NamedResonance(label, name, ring, dip, curve))
+        if not owners:
             break  # which dips are orders of one ring is not known, and so neither is what the stage drops
         combs = [[dip for dip, each in zip(main, assigned, strict=True) if each.ring == ring] for ring in rings]
         arriving = arriving * np.sum([_dropped(chip, x, orders) for orders in combs if orders], axis=0)

@@ -222,9 +222,7 @@ class SpectrumView(View):
         own = [number for number, (_, each) in enumerate(self.listed) if each.ring == ring]
         if own:
             laser_nm = self.probe.value()
-            deepest_db = max(self.listed[number][1].resonance.extinction_db for number in own)
-            main = [number for number in own if self.listed[number][1].resonance.extinction_db > deepest_db / 2]
-            nearest = min(main, key=lambda number: abs(self.listed[number][1].resonance.wavelength_nm - laser_nm))
+            nearest = min(own, key=lambda number: abs(self.listed[number][1].resonance.wavelength_nm - laser_nm))
             self.table.select([nearest])
             self._zoom(nearest)
         return bool(own)

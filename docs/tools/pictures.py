@@ -109,7 +109,7 @@ def principle_figures(runs):
         yield "bench", bench_drawing(len(bias_v))
         yield "flank", flank_figure(bench, bias_v, last_v)
         yield "product", product_figure(bench, bias_v, last_v, calibration.range_l)
-        yield "exponential", transfer_figure({"measured": calibrated.trace("verify")})
+        yield "exponential", transfer_figure({"measured": calibrated})
         yield "loop", softmax_figure(run(Softmax(calibration=calibration, logits=sample_rows(6)), bench, out=runs))
 
 

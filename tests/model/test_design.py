@@ -9,7 +9,7 @@ from aeflab.errors import DesignError, InputError
 from aeflab.model.cascade import log_line_and_slope
 from aeflab.model.depth import depth_estimate, depth_thresholds, fewest_rings, flank_start, screening_bound, slope_sum
 from aeflab.model.design import design_cascade, evaluate_design
-from aeflab.model.minimax import refine_swings
+from aeflab.model.minimax import solve
 
 fit = functools.cache(design_cascade)
 
@@ -174,7 +174,7 @@ class MeasuredRings:
         return self.shape(ends[:, 0] + np.outer(share, ends[:, 1] - ends[:, 0]))[0].sum(axis=1) - 8 * share
 
     def refine(self, start, margin_v=3, **limits):
-        return refine_swings(self.shape, start, self.start - margin_v, self.start + margin_v, 8, **limits)
+        return solve(self.shape, start, self.start - margin_v, self.start + margin_v, 8, **limits)
 
 
 def test_refining_on_measured_shapes_recovers_the_designs_error_within_every_limit():

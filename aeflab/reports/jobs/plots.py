@@ -28,7 +28,7 @@ def headline_figure(run: Run) -> Figure | None:
     if "worst_max_rel_error" in run.result:
         return tracking_figure(run)
     if "verify" in traces:
-        return transfer_figure({"measured": run.trace("verify")})
+        return transfer_figure({"measured": run})
     return spectra_figure({"Sweep": run.trace("sweep")}) if "sweep" in traces else None
 
 
@@ -69,23 +69,29 @@ def transfers_in(trace: Trace) -> list[Transfer]:
     return [Transfer(trace.attributes["range_l"], trace["control"], *values) for values in columns]
 
 
-def transfer_figure(verified: Mapping[str, Trace]) -> Figure:
-    """The transfer over the exponential, and one error panel for each named trace."""
+def transfer_figure(verified: Mapping[str, Run]) -> Figure:
+    """The transfer over the exponential, and one error panel for each named calibration."""
     figure, (curve, *panels) = new_figure(1, 1 + len(verified))
-    for colour, panel, (name, trace) in zip(COLOURS, panels, verified.items(), strict=False):
-        transfers = transfers_in(trace)
+    for colour, panel, (name, run) in zip(COLOURS, panels, verified.items(), strict=False):
+        transfers, for_rows = transfers_in(run.trace("verify")), run.result.get("objective") == "softmax"
         for channel, transfer in enumerate(transfers):
-            scaled = transfer.scale * transfer.transmission
+            target = np.exp(transfer.control - transfer.range_l)
+            # A design for rows is exact near the top, and its low end must not pull the scale away from there.
+            scale = target.sum() / transfer.transmission.sum() if for_rows else transfer.scale
+            scaled = scale * transfer.transmission
             curve.semilogy(transfer.control, scaled, "o", color=colour, markersize=3, label=None if channel else name)
             style = {"color": colour} if len(transfers) == 1 else {"label": f"channel {channel + 1}"}
-            panel.errorbar(transfer.control, 100 * transfer.rel_error, 100 * transfer.noise, linewidth=1.2, **style)  # type: ignore[arg-type]
+            panel.errorbar(transfer.control, 100 * (scaled / target - 1), 100 * transfer.noise, linewidth=1.2, **style)  # type: ignore[arg-type]
+        if for_rows:
+            panel.set_yscale("symlog", linthresh=1)
+            panel.yaxis.set_major_formatter("{x:g}")
         panel.axhline(0, color="black", linewidth=0.8)
         panel.set(
             title=f"Error: {name}" if len(verified) > 1 else "Error", xlabel="control I", ylabel="relative error (%)"
         )
         if 1 < len(transfers) <= len(COLOURS):
             panel.legend(fontsize="x-small", ncols=2)
-    for number, range_l in enumerate({trace.attributes["range_l"] for trace in verified.values()}):
+    for number, range_l in enumerate({run.trace("verify").attributes["range_l"] for run in verified.values()}):
         label = None if number else "exp(I - L)"
         curve.semilogy([0, range_l], np.exp([-range_l, 0]), color="black", linewidth=0.8, label=label)
     curve.set(title="Transfer", xlabel="control I", ylabel="C y(I)")

@@ -47,7 +47,7 @@ def add_run(
         caption = "Readings at control levels that no fit used. The bars are one standard deviation."
         if result.get("objective") == "softmax":
             caption += " A design for softmax gives up accuracy at low I, where the probabilities are tiny."
-        page.figure(plots.transfer_figure({"measured": run.trace("verify")}), caption)
+        page.figure(plots.transfer_figure({"measured": run}), caption)
     if sweeps := {f"{name.capitalize()} alignment": run.trace(name) for name in ("before", "after") if name in traces}:
         heading("Alignment")
         probes_nm = tuple(channel["probe_nm"] for channel in result.get("channels", ()))
@@ -112,7 +112,7 @@ def write_demo_report(
 
 def _add_comparison(page: Page, ours: Run, paper: Run) -> None:
     names = {ours.result["family"]: ours, "identical (paper)": paper}
-    figure = plots.transfer_figure({name: run.trace("verify") for name, run in names.items()})
+    figure = plots.transfer_figure(names)
     page.figure(figure, "The same chip, calibrated both ways. Note the two scales of error.")
     rows = [_measured_row(name, run) for name, run in names.items()]
     for rings in _PAPER_DEPTHS:

@@ -61,6 +61,7 @@ _FACTS: list[tuple[str, str, Callable[[Any], str]]] = [
     ("passed", "Passed", lambda passed: "yes" if passed else "NO"),
     ("limited_by", "Limited by", "the {}".format),
     ("unsettled_rows", "Unsettled rows", str),
+    ("rows_per_second", "Rows a bench second", "{:.3g}".format),
     ("trims", "Trims", str),
     ("realignments", "Times the rings were lost", str),
     ("trimming_fraction", "Time spent trimming", percent),
@@ -97,6 +98,10 @@ _NAMES = {
     "power_shift": "Shift with the input power",
     "power_scatter": "Scatter of the input power",
     "power": "Input power chosen",
+    "tuning": "Electrode",
+    "heater": "Heater",
+    "relaxation_fraction": "Electrode, share that fades",
+    "background": "Background, over the input",
     "floor": "Noise in the dark",
 }
 _FRACTIONS = ("_fraction", "_share", "_scatter", "relative_noise", "crosstalk")
@@ -133,18 +138,22 @@ def _measured_rows(values: Mapping[str, Any], prefix: str = "") -> Iterator[list
             ending = next((ending for ending in _UNITS if key.endswith(ending)), "")
             name = prefix + key.removesuffix(ending)
             label = _NAMES.get(name, name.replace("_", " ").capitalize())
+            unit = _UNITS.get(ending, "")
             if ending == "_w" and isinstance(value, float):
                 yield [label, format_power(value)]
-            elif key.endswith(_FRACTIONS) and isinstance(value, float):
-                yield [label, percent(value)]
+            elif key.endswith(_FRACTIONS):
+                yield [label, _spanned(value, percent)]
             else:
-                yield [label, f"{_value(value)} {_UNITS.get(ending, '')}".rstrip()]
+                yield [label, f"{_spanned(value, _value)} {unit}".rstrip()]
+
+
+def _spanned(value: Any, text: Callable[[Any], str]) -> str:
+    """Of a list, which has a value for each ring or channel, the least and the greatest."""
+    ends = [min(value), max(value)] if isinstance(value, list) else [value]
+    return " to ".join(dict.fromkeys(map(text, ends)))
 
 
 def _value(value: object) -> str:
-    """A number to four digits. Of a list, which has one for each ring or channel, the least and the greatest."""
-    if isinstance(value, list) and value and all(isinstance(each, int | float) for each in value):
-        return " to ".join(dict.fromkeys([_value(min(value)), _value(max(value))]))
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float):

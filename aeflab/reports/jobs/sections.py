@@ -39,7 +39,7 @@ def add_run(
         page.warning(note)
     if budget := tables.error_budget(result):
         heading("Error budget")
-        caption = "The share of each cause, largest first. Errors partly cancel, so these need not add up to the whole."
+        caption = "What each cause adds to the error that is judged, largest first."
         page.figure(plots.error_budget_figure(result), caption)
         page.table(*budget)
     if "verify" in traces and not run.result.get("rows_done"):

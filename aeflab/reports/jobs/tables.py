@@ -14,8 +14,8 @@ MISMATCH_REMARK = "The chip differs from its bench file. The calibration used th
 _RESTORED = {"held": "it still held", "trimmed": "trimmed", "realigned": "the rings were lost, and aligned again"}
 
 
-def percent(fraction: float) -> str:
-    return f"{100 * fraction:.3g}%" if fraction < 1 else f"{100 * fraction:.0f}%"
+def percent(fraction: float, digits: int = 3) -> str:
+    return f"{100 * fraction:.{digits}g}%" if fraction < 0.99 else f"{100 * fraction:.0f}%"
 
 
 def judged_error(result: Mapping[str, Any]) -> tuple[str, float]:
@@ -28,7 +28,7 @@ def judged_error(result: Mapping[str, Any]) -> tuple[str, float]:
 
 
 def _spread(errors: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} {percent(value)}" for name, value in errors.items())
+    return ", ".join(f"{name} {percent(value, 2)}" for name, value in errors.items())
 
 
 def _probes(channels: list[Mapping[str, float]]) -> str:

@@ -114,12 +114,12 @@ def test_given_ranges_spare_the_second_sweep():
 
 
 def test_a_laser_that_cannot_reach_the_limit_over_a_sweep_runs_at_what_it_can_hold():
-    with lit("") as bench:
+    with lit("laser_edge_drop_db=4") as bench:
         laser = bench.light.laser(bench.light.sweep_port)
         start_nm = laser.wavelength_span_nm.low + 3
         held_dbm = laser.highest_power_dbm(1, start_nm, start_nm + 1)
         assert held_dbm < bench.config.limits.laser_max_dbm
-        for power_dbm in (-10.0, 10.0):
+        for power_dbm in (-10.0, bench.light.power_span_dbm.high):
             bench.light.set_power_dbm(power_dbm)
             sweep = bench.sweep(start_nm, start_nm + 1, 0.01)
             assert 10 * np.log10(sweep.input_w / 1e-3) == pytest.approx(min(power_dbm, held_dbm))

@@ -102,7 +102,7 @@ class Scan:
     @property
     def roomy_peak(self) -> int | None:
         """The first peak whose knob has room to give way to its neighbours."""
-        least = self.knob.low + _HEADROOM * (self.knob.port is not None)
+        least = self.knob.low + _HEADROOM * (1.0 if self.knob.port else self.knob.high - self.knob.low)
         return next((index for index in self.peaks if self.values[index] >= least), None)
 
 

@@ -252,11 +252,13 @@ class CascadeCheck:
         knob.set(centre + side * _FLANK / knob.rate)
         yield from self._gain_findings(stage, at_peak_w)
         self._measure_heaters(stage)
+        best = max(stage.rates, key=lambda port: stage.rates[port], default=None)
         if knob.port is not None:
             self._taken.add(knob.port)
+        elif best is not None and best == self._chip.rings[stage.ring].heater:
+            self._taken.add(best)  # the laser would follow its heat, and so seem to move every other ring
         yield from self._electrode_findings(stage, side)
         knob.set(centre)
-        best = max(stage.rates, key=lambda port: stage.rates[port], default=None)
         if best is not None and knob.port is not None and stage.rates[knob.port] < _OWN_HEATER * stage.rates[best]:
             # The ring came onto the probe by a neighbour's heat, and that channel will be needed for its own ring.
             self._taken.discard(knob.port)

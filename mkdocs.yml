@@ -56,6 +56,7 @@ nav:
       - photodiodes.md
       - characterising.md
       - fitting.md
+      - exporting.md
       - calibrating.md
       - softmax.md
       - loop.md

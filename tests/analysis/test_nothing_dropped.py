@@ -100,6 +100,17 @@ def test_a_flat_top_passband_gets_the_centre_and_width_of_its_half_height_points
     )
 
 
+def test_two_full_dips_that_overlap_are_told_apart_by_their_bottoms():
+    power = (1 - 0.995 * lorentzian(X, 1550.0, 0.1)) * (1 - 0.99 * lorentzian(X, 1550.07, 0.1))
+    fit = fit_spectrum(X, measured(power * ripple(X, 0.01, 0.4), np.random.default_rng(0), 5e-3))
+    parts = [
+        found.wavelength_nm + side * 0.5e-3 * (found.splitting_pm or 0)
+        for found in fit.resonances
+        for side in ((-1, 1) if found.splitting_pm else (0,))
+    ]
+    assert parts == pytest.approx([1550.0, 1550.07], abs=0.01)
+
+
 def test_a_stop_band_and_fringes_are_listed_with_their_place_and_reason():
     rng = np.random.default_rng(0)
     grating = fit_spectrum(X, measured(bragg(X, 2.0), rng, 2e-3))

@@ -10,7 +10,7 @@ import numpy as np
 
 from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
-from aeflab.files.cells import DecimalMark, Dialect, find_dialect, is_remark, why_no_number
+from aeflab.files.cells import DecimalMark, Dialect, find_dialect, is_remark, quote, why_no_number
 from aeflab.records.spectra.columns import MAX_COLUMNS, MAX_VALUES, MIN_POINTS, Column, Columns
 from aeflab.records.spectra.units import names_an_axis
 
@@ -143,8 +143,17 @@ def _find_layout(lines: Sequence[str], dialect: Dialect, source: str) -> _Layout
     full = [(line, kinds) for line, kinds in rows if len(kinds) == width]
     numeric = tuple(k for k in range(width) if sum(kinds[k] for _, kinds in full) >= 0.3 * len(full))
     for k, cell in enumerate(dialect.split(full[-1][0])):
-        if k not in numeric and re.fullmatch(r"\W?\d+[.,]\d+ ?(dBm?|nm|[mun]?W)?", cell):
+        if k not in numeric and re.fullmatch(r"\W?\d+[.,]\d+ ?(dBm?|[np]m|[mun]?[WVs]|[kMGT]?Hz)?", cell):
             raise _not_a_number(source, lines.index(full[-1][0]) + 1, k, dialect.split(full[-1][0]))
+    names = [name for line in lines[:3] if len(name := dialect.split(line)) == width]
+    for k in set(range(width)) - set(numeric):
+        if (
+            len(numeric) == 1
+            and names
+            and names_an_axis(names[0][k])
+            and not any(dialect.split(line)[k] for line, _ in full)
+        ):
+            raise InputError(f"{source}: the column {quote(names[0][k])} is empty. Save the sweep again with it.")
     separators = Counter(line.count(dialect.separator) for line, _ in full).most_common(1)[0][0]
     return _Layout(dialect, width, separators, numeric)
 

@@ -240,7 +240,7 @@ def _is_ramp(values: FloatArray) -> bool:
 
 
 def _counts(values: FloatArray) -> bool:
-    return bool(values[0] == round(values[0]) and (np.abs(np.diff(values)) == 1).all())
+    return bool(values[0] == np.round(values[0]) and (np.abs(np.diff(values)) == 1).all())
 
 
 def _refuse_rounded(axis: _Axis, source: str) -> None:
@@ -297,7 +297,7 @@ def _refuse_cut_series(table: Columns, axes: list[_Axis], has_traces: bool, sour
         )
     if not has_traces:
         raise InputError(
-            f"{source}: it has a wavelength axis but no power trace. Check that it is not cut off, and save the powers "
+            f"{source}: it has an axis but no power trace. Check that it is not cut off, and save the powers "
             "beside the wavelengths."
         )
 

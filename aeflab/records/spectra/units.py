@@ -75,6 +75,7 @@ _SETTING = re.compile(
 def _words(name: str) -> str:
     """A name in lower case with its parts spaced, and without settings such as "3 dBm"."""
     text = unicodedata.normalize("NFKC", name).replace("\u03bc", "u").replace("\u00c5", "angstrom")
+    text = re.sub(r"(?i)(?<![a-z])d[ _-]?b[ _-]?m(?![a-z])", "dBm", text)  # As a change of case leaves it.
     text = _SETTING.sub(" ", text.replace("_", " "))
     text = re.sub(r"(?<=[a-z]{2})(?=dB|(?!Bm)[A-Z][a-z])", " ", text).lower().replace("a.u.", " au ")
     if not text.isascii():

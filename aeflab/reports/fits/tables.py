@@ -31,13 +31,13 @@ CSV_HEADER = (
 SUMMARY_HEADER = ("file", "column", "kind", "resonances", "FSR (nm)", "median Q_L", "median extinction (dB)", "flags")
 
 
-def plus_minus(value: float | None, ci95: float | None) -> str:
+def plus_minus(value: float | None, ci95: float | None, most_decimals: int = 7) -> str:
     """A value rounded to the second digit of its uncertainty."""
     if value is None:
         return "-"
     if not ci95 or not math.isfinite(ci95):
         return f"{value:.4g}"
-    digits = min(1 - math.floor(math.log10(ci95)), 15)
+    digits = min(1 - math.floor(math.log10(ci95)), most_decimals)
     return f"{round(value, digits):.{max(digits, 0)}f} +- {round(ci95, digits):.{max(digits, 0)}f}"
 
 
@@ -52,8 +52,8 @@ def axis_table(fit: AxisFit) -> Table:
     axis = fit.axis
     rows = [
         [
-            plus_minus(found.centre, found.centre_ci95),
-            plus_minus(found.linewidth, found.linewidth_ci95),
+            plus_minus(found.centre, found.centre_ci95, 15),
+            plus_minus(found.linewidth, found.linewidth_ci95, 15),
             *[plus_minus(found.q_loaded, found.q_loaded_ci95)] * axis.gives_q,
             _extinction(found),
             ", ".join(f"split by {found.splitting:.3g} {axis.unit}" if f == "split" else f for f in found.flags),

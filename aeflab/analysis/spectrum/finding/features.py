@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 
 import numpy as np
@@ -80,6 +80,34 @@ def find_features(extremes: list[Extremes]) -> list[Feature]:
 def _is_tip(part: Feature, whole: Feature, parts: list[Feature]) -> bool:
     """A fine copy looks only a short way down the flanks, so it sees the tip of a broad feature as a small one."""
     return part is max(parts, key=lambda other: whole.extremes.sign * other.extremum)
+
+
+def inner_minima(x: FloatArray, y: FloatArray, dip: Feature) -> list[Feature]:
+    """Other minima at the bottom of a deep dip. In power they are small beside the noise of the baseline; in dB not."""
+    from scipy.signal import find_peaks
+
+    low, high = x.searchsorted((dip.centre_nm - 0.6 * dip.width_nm, dip.centre_nm + 0.6 * dip.width_nm))
+    near, power = x[low:high], y[low:high]
+    if power.size < 12 or power.min() <= 0.0:
+        return []
+    loss_db = -DB_PER_LOG * np.log(power)
+    bottom = np.flatnonzero(loss_db > loss_db.max() - 0.6 * np.ptp(loss_db))
+    bends_db = np.abs(np.diff(loss_db[max(bottom[0] - 1, 0) : bottom[-1] + 2], 2))
+    noise_db = 0.6 * float(np.median(bends_db)) if bends_db.size else math.inf  # The standard deviation, if white.
+    places, found = find_peaks(loss_db, prominence=max(DISTINCT_DB, _MIN_SNR * noise_db), width=2)
+    step_nm = float(near[-1] - near[0]) / (near.size - 1)
+    minima = [
+        replace(
+            dip,
+            centre_nm=float(near[place]),
+            width_nm=width * step_nm,
+            extremum=float(power[place]),
+            prominence=float(power[place]) * math.expm1(depth_db / DB_PER_LOG),
+            depth_db=depth_db,
+        )
+        for place, width, depth_db in zip(places, found["widths"].tolist(), found["prominences"].tolist(), strict=True)
+    ]
+    return sorted(minima, key=lambda minimum: minimum.extremum)[1:]
 
 
 def between(features: Sequence[Feature], centre_nm: float, radius_nm: float) -> Sequence[Feature]:

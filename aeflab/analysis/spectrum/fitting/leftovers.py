@@ -14,7 +14,8 @@ import numpy as np
 
 from aeflab.analysis.spectrum.finding.candidates import MIN_Q, Candidate
 from aeflab.analysis.spectrum.finding.combs import find_combs
-from aeflab.analysis.spectrum.finding.features import DISTINCT_DB, Feature, between, over_ripple
+from aeflab.analysis.spectrum.finding.doublets import find_doublets
+from aeflab.analysis.spectrum.finding.features import DISTINCT_DB, Feature, between, inner_minima, over_ripple
 from aeflab.analysis.spectrum.fitting.blends import separated
 from aeflab.analysis.spectrum.fitting.together import fit_together
 from aeflab.analysis.spectrum.fitting.validation import BROAD_FINESSE, Trial, is_a_filter, is_on_an_edge
@@ -35,6 +36,7 @@ _RESOLVED_SAMPLES = 2.0  # In a linewidth. With fewer, a spike fits as well.
 _TOUCHING = 2.0  # Times the sum of two widths. A like neighbour there adds 1.5% to the height.
 _NEIGHBOUR_WIDTHS = 25.0
 _MOST_TOGETHER = 12  # The time of a fit grows as the cube of this.
+_SPLIT_SHARE = 0.2  # Where more of the resonances are doublets, a close pair is one too.
 _BETTER = 0.6  # A second resonance inside a fitted one must bring the rms residual down to this share.
 
 
@@ -77,6 +79,11 @@ def fit_leftovers(
             members.append(_Member(feature.shape, feature, contrast=contrast))
         elif contrast >= _LISTED_OVER_RIPPLE or feature.depth_db >= _ALWAYS_LISTED_DB:
             leftovers.append((feature, reason))
+    for member in [member for member in members if member.shape.form != "split"]:
+        # Two dips that multiply make one with a flat bottom, which a single shape fits by going below zero.
+        if member.feature and member.fit and member.shape.amplitude < -member.shape.background < 0:
+            minima = inner_minima(x, y, member.feature)
+            members += [_Member(m.shape, m) for m in minima if not between(unexplained, m.centre_nm, m.width_nm)]
     members.sort(key=lambda member: member.shape.centre_nm)
     widths_nm = _known_widths_nm(x, members)
     if not widths_nm.size:
@@ -95,7 +102,19 @@ def fit_leftovers(
             found, refused = apart, [left for left in refused if not any(_is_at(left[0], fit.shape) for fit in apart)]
         result += found
         leftovers += refused
-    return sorted(result, key=lambda fit: fit.shape.centre_nm), leftovers
+    result.sort(key=lambda fit: fit.shape.centre_nm)
+    if sum(fit.shape.form == "split" for fit in fits) > _SPLIT_SHARE * len(fits):
+        result = _with_doublets(x, y, result)
+    return result, leftovers
+
+
+def _with_doublets(x: FloatArray, y: FloatArray, fits: list[WindowFit]) -> list[WindowFit]:
+    """In a ring that backscatters, a second part that has just been found belongs to the resonance beside it."""
+    for k, guess in reversed(find_doublets([fit.shape for fit in fits]).items()):
+        joined = fit_window(x, y, guess, Surroundings())
+        if joined and joined.shape.form == "split":
+            fits[k : k + 2] = [joined]
+    return fits
 
 
 def opposite_features(features: list[Feature], shapes: Sequence[LineShape]) -> list[Leftover]:

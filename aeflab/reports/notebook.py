@@ -114,7 +114,8 @@ def _add_ring(ring: RingFit, page: Page) -> None:
     if ring.lines:
         figure, (ax,) = new_figure()
         points = [(each.wavelength_nm, each.q_loaded, each.q_loaded_ci95) for each in ring.lines]
-        ax.errorbar(*np.array(points).T, fmt="o")
+        wavelength_nm, q_loaded, ci95 = np.array(points).T
+        ax.errorbar(wavelength_nm, q_loaded, ci95, fmt="o")
         ax.set(xlabel="Wavelength (nm)", ylabel="Q_L")
         page.figure(figure, "The loaded Q of each resonance, with its 95% interval.")
     page.paragraph(" ".join(ring.notes))

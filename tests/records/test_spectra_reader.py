@@ -167,6 +167,7 @@ def test_gaps_and_over_range_codes_become_nan(tmp_path):
         (lines(DB), "no wavelength axis"),
         ("Time (ms),Signal\nnan,1\n" + lines(NM, DB), "only a time in ms"),
         ("Wavelength,Power\n" + lines(DB, form=",{}"), "the column 'Wavelength' is empty"),
+        ("Wavelength,Power\n" + lines(NM, form="{},"), "the column 'Power' is empty"),
         (lines(NM), "no power trace"),
         (lines(NM[:5], DB[:5]), "needs 8 points"),
         (lines(NM, DB) + "1551.0", "cut off in line 202"),

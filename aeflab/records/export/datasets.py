@@ -45,7 +45,7 @@ def parts_of(run: RunData) -> dict[str, Callable[[], xr.Dataset]]:
 
 
 def part_dataset(run: RunData, name: str) -> xr.Dataset:
-    parts = {RESULTS: partial(results_dataset, run), **parts_of(run)}
+    parts: dict[str, Callable[[], xr.Dataset]] = {RESULTS: partial(results_dataset, run), **parts_of(run)}
     if name not in parts:
         raise InputError(f"{run.path}: the run has no part {name!r}. {suggestion(name, list(parts))}")
     dataset = parts[name]()
@@ -55,7 +55,7 @@ def part_dataset(run: RunData, name: str) -> xr.Dataset:
 
 def whole_dataset(run: RunData) -> xr.Dataset:
     """Every part side by side. Each name starts with that of its part, as in ``sweep_power_w``."""
-    variables, coordinates, attributes = {}, {}, dict[str, Any](provenance(run))
+    variables, coordinates, attributes = dict[Any, Any](), dict[Any, Any](), dict[str, Any](provenance(run))
     parts = parts_of(run)
     taken: list[str] = []
     for prefix, read in zip(identifiers(list(parts)), parts.values(), strict=True):
@@ -157,7 +157,7 @@ def _dimensions(trace: Trace) -> dict[str, tuple[str, ...]]:
         trace.arrays, key=lambda key: (trace[key].ndim, trace[key].size, (key, trace[key].ndim) in _KNOWN_DIMENSIONS)
     )
     shape, own = trace[main].shape, _main_dimensions(trace, main)
-    found = {}
+    found: dict[str, tuple[str, ...]] = {}
     for (key, values), name in zip(trace.arrays.items(), identifiers(list(trace.arrays)), strict=True):
         if name in own and values.shape == (shape[own.index(name)],):
             found[key] = (name,)

@@ -79,7 +79,7 @@ def _csv(frame: pd.DataFrame) -> bytes:
     for column in table.columns[[not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]]:
         texts = {cell: text_cell(cell) for cell in table[column].unique() if isinstance(cell, str)}
         table[column] = table[column].replace({cell: safe for cell, safe in texts.items() if safe != cell})
-    text = table.to_csv(index=False, header=[text_cell(str(name)) for name in table.columns])
+    text: str = table.to_csv(index=False, header=[text_cell(str(name)) for name in table.columns])
     # Without the mark, Excel reads names in a legacy code page.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="backslashreplace")
 

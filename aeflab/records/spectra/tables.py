@@ -57,6 +57,7 @@ def read_table(text: str, source: str, decimal: DecimalMark | None, separator: s
     lines = (text.rstrip("\n") + "\n" if text.endswith("\n\n") else text).split("\n")
     if _PRINTED.search(lines[(len(lines) - 1) // 2][:200]):
         lines = [line if is_remark(line) else line.translate(_BRACKETS).replace(" = ", ", ") for line in lines]
+    _refuse_empty_column(lines, source)
     dialect = find_dialect(lines, source, decimal, separator)
     longest = dialect.split(max(lines, key=len)[: 40 * MAX_COLUMNS])
     numbers = sum(dialect.number(cell) is not None for cell in longest)
@@ -78,6 +79,16 @@ def read_table(text: str, source: str, decimal: DecimalMark | None, separator: s
     names = [name or (after[k] if after[k].isalpha() else "") for k, name in enumerate(names)]
     columns = tuple(Column(names[k], np.ascontiguousarray(values[:, place])) for place, k in enumerate(layout.numeric))
     return Columns(columns, "\n".join(lines[:start]))
+
+
+def _refuse_empty_column(lines: Sequence[str], source: str) -> None:
+    """With one of its two columns empty, a table would pass for a list of numbers under an odd title."""
+    for separator in ",;\t":
+        names, rows = lines[0].split(separator), [line.split(separator) for line in lines[1:-1][:_SAMPLE_LINES]]
+        if len(names) == 2 and all(names) and len(rows) >= MIN_POINTS and all(len(row) == 2 for row in rows):
+            for k, name in enumerate(names):
+                if not any(line.split(separator)[k:][:1] != [""] for line in lines[1:] if line):
+                    raise InputError(f"{source}: the column {quote(name)} is empty. Save the sweep again with it.")
 
 
 def _has_axis_row(lines: Sequence[str], dialect: Dialect) -> bool:
@@ -145,15 +156,6 @@ def _find_layout(lines: Sequence[str], dialect: Dialect, source: str) -> _Layout
     for k, cell in enumerate(dialect.split(full[-1][0])):
         if k not in numeric and re.fullmatch(r"\W?\d+[.,]\d+ ?(dBm?|[np]m|[mun]?[WVs]|[kMGT]?Hz)?", cell):
             raise _not_a_number(source, lines.index(full[-1][0]) + 1, k, dialect.split(full[-1][0]))
-    names = [name for line in lines[:3] if len(name := dialect.split(line)) == width]
-    for k in set(range(width)) - set(numeric):
-        if (
-            len(numeric) == 1
-            and names
-            and names_an_axis(names[0][k])
-            and not any(dialect.split(line)[k] for line, _ in full)
-        ):
-            raise InputError(f"{source}: the column {quote(names[0][k])} is empty. Save the sweep again with it.")
     separators = Counter(line.count(dialect.separator) for line, _ in full).most_common(1)[0][0]
     return _Layout(dialect, width, separators, numeric)
 

@@ -47,6 +47,7 @@ ENTRIES = {
 def test_a_value_past_a_limit_or_not_finite_is_refused_before_a_byte_is_sent(rack, entry):
     call, values = ENTRIES[entry]
     with open_bench(virtual(rack, limits=TIGHT)) as bench:
+        assert bench.light.power_span_dbm.high <= 10  # asks the laser, once, what it can hold
         before = bench.backend.exchanges()
         for value in (*values, *NOT_FINITE):
             with pytest.raises(InputError):

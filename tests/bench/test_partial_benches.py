@@ -100,3 +100,9 @@ def test_a_mainframes_short_log_takes_a_long_sweep_in_pieces():
     assert sweeps[1].wavelength_nm == pytest.approx(sweeps[0].wavelength_nm, abs=0.002)
     expected_w = np.interp(sweeps[1].wavelength_nm, sweeps[0].wavelength_nm, sweeps[0].port_w("output"))
     assert sweeps[1].port_w("output") == pytest.approx(expected_w, abs=0.02 * sweeps[0].power_w.max())
+
+
+def test_the_first_ramp_starts_from_where_setting_the_limits_left_the_source():
+    with open_bench(virtual("rack=mainframe,left_by_somebody=yes")) as bench:
+        bench.heaters.set(2.0)
+        assert bench.heaters.read_back_v() == pytest.approx([2.0, 2.0], abs=0.01)

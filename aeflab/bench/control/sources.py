@@ -78,12 +78,12 @@ class Bank:
 
     def start_move(self, target_v: FloatArray, attempts: int = ATTEMPTS) -> None:
         """Ramp to ``target_v``. A source that slews by itself is still on its way when this returns."""
+        if target_v.any():  # so that nothing stands between the bench and its safe state
+            self.protect()
         exact, start_v = self.levels_v is not None, self.known_v(attempts)
         moving = np.flatnonzero(target_v != start_v) if exact else np.arange(len(self.channels))
         if not moving.size:
             return
-        if target_v.any():  # so that nothing stands between the bench and its safe state
-            self.protect()
         self.levels_v = None
         if isinstance(self.source, SlewedSource):
             levels = {self.channels[index]: float(target_v[index]) for index in moving}
@@ -106,6 +106,7 @@ class Bank:
         limits = dict.fromkeys(self.channels, OutputLimits(_TRIP_MARGIN * highest_v, self.group.limit_a))
         self._rack.call(self.name, partial(self.source.protect, limits))
         self._protected = True
+        self.levels_v = None  # taking a channel over may switch off what somebody left
 
     def finish_move(self, attempts: int = ATTEMPTS) -> None:
         self._rack.call(self.name, self.source.wait_settled, attempts=attempts)

@@ -84,14 +84,14 @@ class Survey(BenchProcedure):
         self._after(session, 2)
         scan_w = np.empty(0)
         if chip.has_electrodes:
-            scan_w = bench.scan([[-1, 1], [0, 1], [1, 1], [2, 1]], port, averaging_s=2e-3, full_scale_w=2 * read_w)
+            scan_w = bench.scan([[-1, 1], [0, 1], [1, 1], [2, 1]], port, averaging_s=2e-3, full_scale_w=2 * abs(read_w))
         self._after(session, 3)
         sweep = bench.sweep(probe_nm, probe_nm + 0.05, 0.01, port, averaging_s=1e-3)
         session.keep_sweep("sweep", sweep)
         swept_w = np.interp(probe_nm + np.arange(1, 5) * 0.01, sweep.wavelength_nm, sweep.port_w(port[0]))
         self._after(session, 4)
         levels_v = [*bench.heaters.read_back_v(), *bench.electrodes.read_back_v()]
-        noise_w = bench.meters.floor_w(chip.ports[port[0]], 1e-3, 2 * read_w)
+        noise_w = bench.meters.floor_w(chip.ports[port[0]], 1e-3, 2 * abs(read_w))
         bench.check()
         session.record(powers_w=[read_w, *scan_w.ravel(), *swept_w], levels_v=levels_v, noise_w=noise_w)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from aeflab import open_bench
-from aeflab_cli.commands.demo import SAMPLE_ROWS
+from aeflab.model.rows import SAMPLE_ROWS_PATH
 from aeflab_procedures import Calibrate, Softmax, run
 from aeflab_sim.truth import true_max_rel_error
 
@@ -16,7 +16,7 @@ ALL_ROWS = Path(__file__).resolve().parents[2] / "shared" / "logits" / "distilgp
 
 def attention_rows(count):
     """The first rows of the full set if it lies beside the checkout, else the demo's rows over again."""
-    rows = np.load(ALL_ROWS if ALL_ROWS.exists() else SAMPLE_ROWS)
+    rows = np.load(ALL_ROWS if ALL_ROWS.exists() else SAMPLE_ROWS_PATH)
     return np.resize(rows[:count], (count, rows.shape[1])).copy()
 
 

@@ -9,7 +9,6 @@ from aeflab.records.calibration import Calibration
 from aeflab_procedures import BenchProcedure, Calibrate, Track
 from aeflab_procedures.calibration.restore import restore
 from aeflab_procedures.framework.session import Session
-from aeflab_procedures.measurement.transfer import set_control
 
 _UNTRACKED_LOOKS = 60
 
@@ -48,7 +47,6 @@ def _untracked_error(track: Track) -> float:
 
     with open_bench(track.bench.config) as twin:
         calibration = restore(Session(twin), track.load())
-        set_control(twin, calibration, calibration.top)
         errors = []
         for _ in range(_UNTRACKED_LOOKS):
             twin.clock.sleep(track.duration_s / _UNTRACKED_LOOKS)

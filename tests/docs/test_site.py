@@ -8,8 +8,8 @@ import command_reference
 import glossary_page
 import pytest
 import yaml
-
 from aeflab.benchfile.template import template
+
 from aeflab.glossary import terms
 from aeflab.reports.page import CITATION
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from aeflab.analysis.calibration.resonance import fit_line, peak_position
 from hypothesis import given
 from hypothesis import strategies as st
 
 from aeflab.analysis.calibration.drive import balanced_sides
-from aeflab.analysis.calibration.resonance import fit_line, peak_position
 from aeflab.model.design import design_cascade
 
 

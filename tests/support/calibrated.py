@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 
-from aeflab_cli.commands.demo import SAMPLE_ROWS
+from aeflab.model.rows import SAMPLE_ROWS_PATH
 from aeflab_procedures import Calibrate, run
 
 
@@ -16,4 +16,4 @@ def calibration_of(bench="sim:high-q,rings=5,seed=0", family="per-ring"):
 
 
 def sample_rows(count):
-    return np.load(SAMPLE_ROWS)[:count]
+    return np.load(SAMPLE_ROWS_PATH)[:count]

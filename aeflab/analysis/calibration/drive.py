@@ -1,58 +1,32 @@
-"""From fitted line shapes to each ring's affine drive."""
+"""The first design of a cascade's drive, on ideal line shapes: each ring's role and flank, and the optical power."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import minimize
 
-from aeflab.analysis.calibration.transfer import Transfer
 from aeflab.arrays import FloatArray
 from aeflab.errors import DesignError
-from aeflab.model.cascade import DB_PER_LOG, log_line_and_slope, minimax_scale
+from aeflab.model.cascade import DB_PER_LOG, log_line_and_slope
 from aeflab.model.design import Design, Family, design_cascade
-from aeflab.model.minimax import refine_swings
 from aeflab.units import format_power
 
 SPAN_USED = 0.94
-"""The part of an electrode's span that a swing may take. The rest is room for trims."""
+"""The part of an electrode's span that a swing may take. The rest is room for following a drift."""
 
 LEAST_OVER_FLOOR = 10.0
-_COMFORTABLE_OVER_FLOOR = (30.0, 200.0)
+"""The weakest output over the meter's noise at 0.1 s, below which minutes of averaging would not give 1%."""
+
+NOISE_LEFT = 0.2
+"""What a few seconds of averaging leave of the noise at 0.1 s."""
+
+_COMFORTABLE_OVER_FLOOR = (30.0, 200.0)  # where that noise is 0.7% and 0.1% of the weakest output
+_LEVEL_MATTERS = 0.3  # a change of all levels alike only costs the loop a pass, so it counts less than a bend
 _LEVELS = np.linspace(0.0, 1.0, 201)
 
 Limit = Literal["design", "DAC span", "light"]
-
-
-@dataclass(frozen=True)
-class Cascade:
-    """One cascade's fitted lines and its drive, with one entry for each ring."""
-
-    range_l: float
-    centre_v: FloatArray
-    half_widths_per_v: FloatArray
-    finesse: FloatArray
-    bias_v: FloatArray
-    gain_v: FloatArray
-
-    def log_lines(self, volts: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each ring's ln T, and its derivative by the voltage."""
-        log_t, slope = log_line_and_slope(self.half_widths_per_v * (volts - self.centre_v), self.finesse)
-        return log_t, slope * self.half_widths_per_v
-
-    def log_transmission(self, control: FloatArray) -> FloatArray:
-        return np.asarray(self.log_lines(self.bias_v + self.gain_v * control[:, np.newaxis])[0].sum(axis=1))
-
-    def error_from(self, other: "Cascade") -> float:
-        """The most that the max relative error can have grown between ``other`` and this."""
-        control = self.range_l * _LEVELS
-        return float(np.expm1(np.ptp(self.log_transmission(control) - other.log_transmission(control)) / 2))
-
-    def max_rel_error(self, offset: Callable[[FloatArray], FloatArray] = np.zeros_like) -> float:
-        control = self.range_l * _LEVELS
-        return minimax_scale(control, self.log_transmission(control) + offset(control), self.range_l)[1]
 
 
 @dataclass(frozen=True)
@@ -70,7 +44,12 @@ class Light:
 
 
 def readable_design(
-    family: Family, range_l: float, max_swing: FloatArray, finesse: FloatArray, light: Light
+    family: Family,
+    range_l: float,
+    max_swing: FloatArray,
+    finesse: FloatArray,
+    light: Light,
+    least_over_floor: float = LEAST_OVER_FLOOR,
 ) -> tuple[Design, Limit]:
     """The best design that the electrodes can swing and the meter can read, and which of those holds it back."""
 
@@ -78,8 +57,7 @@ def readable_design(
         return _design(family, range_l, tuple(max_swing.tolist()), tuple(finesse.tolist()), loss_db)
 
     def cost(candidate: Design) -> float:
-        # A few seconds of averaging bring the noise to about a fifth of the floor.
-        return candidate.max_rel_error + 0.2 * light.floor_w / light.weakest_w(candidate)
+        return candidate.max_rel_error + NOISE_LEFT * light.floor_w / light.weakest_w(candidate)
 
     free = best = design(None)
     for over_floor in _COMFORTABLE_OVER_FLOOR if family != "identical" else ():
@@ -88,18 +66,21 @@ def readable_design(
                 best = min(best, design(loss_db), key=cost)
             except DesignError:
                 break
-    if (weakest_w := light.weakest_w(best)) < LEAST_OVER_FLOOR * light.floor_w:
+    if (weakest_w := light.weakest_w(best)) < least_over_floor * light.floor_w:
         raise DesignError(
             f"{best.rings} {family} rings over a range of {range_l:g} cannot be read out: the weakest output would be "
             f"{format_power(weakest_w)}, and the meter's floor is {format_power(light.floor_w)} (a calibration needs "
-            f"{LEAST_OVER_FLOOR:g} times that). With every ring on resonance the output is "
+            f"{least_over_floor:g} times that). With every ring on resonance the output is "
             f"{format_power(light.on_resonance_w)}, and the design's flanks lose {best.flank_loss_db:.1f} dB more. "
             "Use fewer rings, a shorter range, or more light."
         )
-    at_span = bool(
-        (np.array(best.b) * range_l > 0.999 * (max_swing if family == "per-ring" else max_swing.min())).any()
-    )
-    return best, "light" if best is not free else "DAC span" if at_span else "design"
+    return best, "light" if best is not free else limit_of(best, max_swing)
+
+
+def limit_of(design: Design, max_swing: FloatArray) -> Limit:
+    """Whether the electrodes' span holds a design back, or only its number of rings."""
+    allowed = max_swing if design.family == "per-ring" else max_swing.min()
+    return "DAC span" if (np.array(design.b) * design.range_l > 0.999 * allowed).any() else "design"
 
 
 @lru_cache(maxsize=32)
@@ -109,7 +90,9 @@ def _design(
     return design_cascade(len(swings), range_l, family, max_swing=swings, finesse=finesses, max_flank_loss_db=loss_db)
 
 
-def balanced_sides(design: Design, half_width_pm: FloatArray, forced: Sequence[float]) -> FloatArray:
+def balanced_sides(
+    design: Design, half_width_pm: FloatArray, forced: Sequence[float], weight_rate: float = 0.0
+) -> FloatArray:
     """For each ring, +1 or -1: whether its resonance moves to the red or to the blue as the control rises.
 
     A line is symmetric, so either side gives the same transfer. With the rings shared between the two, a change of
@@ -120,7 +103,8 @@ def balanced_sides(design: Design, half_width_pm: FloatArray, forced: Sequence[f
 
     def cost(sides: FloatArray) -> float:
         total = pulls @ sides
-        return float(np.ptp(total) + 0.3 * np.abs(total).max())
+        bend = (total - total[-1]) * np.exp(weight_rate * (control[:, 0] - design.range_l))
+        return float(np.ptp(bend) + _LEVEL_MATTERS * np.abs(total[len(total) // 2 :]).max())
 
     sides = np.array(forced, dtype=float)
     free = [int(ring) for ring in np.argsort(-np.ptp(pulls, axis=0)) if not forced[ring]]
@@ -133,31 +117,20 @@ def balanced_sides(design: Design, half_width_pm: FloatArray, forced: Sequence[f
     return sides
 
 
-def corrected_rings(cascade: Cascade, measured: Transfer, low_v: float, high_v: float) -> tuple[Cascade, float]:
-    """Move each ring's end points to cancel what the fitted lines miss. Also returns the error that should be left."""
-    offset, top = measured.smoothed(cascade.log_transmission(measured.control)), cascade.range_l
-    start_v = np.column_stack([cascade.bias_v, cascade.bias_v + top * cascade.gain_v])
-    # The offset was measured along the present drive, and holds only near it.
-    near_v = 0.3 / cascade.half_widths_per_v[:, np.newaxis]
-    bounds = np.clip(start_v - near_v, low_v, high_v), np.clip(start_v + near_v, low_v, high_v)
-    first_v, last_v = refine_swings(cascade.log_lines, start_v, *bounds, top, offset=offset).T
-    corrected = replace(cascade, bias_v=first_v, gain_v=(last_v - first_v) / top)
-    return corrected, corrected.max_rel_error(offset)
+def darkest_first(design: Design) -> Design:
+    """The same roles, with the rings that stay furthest from resonance first, where they shield the others."""
+    a, b = np.array(design.a), np.array(design.b)
+    order = np.argsort(-np.abs(a + b * design.range_l / 2), kind="stable")
+    return replace(design, a=tuple(a[order].tolist()), b=tuple(b[order].tolist()))
 
 
-def corrected_control(measured: Transfer) -> tuple[float, float, float]:
-    """The shift and stretch of the control that best straighten the transfer, and the error that should be left.
+def power_sensitivity(design: Design, weight_rate: float = 0.0) -> float:
+    """The error that the light adds, for each half-width by which it would move the first ring on resonance.
 
-    All rings move alike, so a design stays in its family.
+    A ring moves with the power that it holds, averaged over the levels, since photorefraction is slow.
     """
-    curve, top = measured.smoothed(), measured.range_l
-    control = top * _LEVELS
-
-    def spread(ends: FloatArray) -> float:
-        return float(np.ptp(curve(ends[0] + (top + ends[1] - ends[0]) * _LEVELS) - control))
-
-    reach = 0.05 * top  # how far the smooth curve can be trusted beyond its data
-    simplex = reach * np.array([[0.0, 0.0], [0.3, 0.0], [0.0, 0.3]])
-    options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": 1e-6}
-    found = minimize(spread, np.zeros(2), method="Nelder-Mead", bounds=[(-reach, reach)] * 2, options=options)
-    return float(found.x[0]), float(1 + (found.x[1] - found.x[0]) / top), float(np.expm1(found.fun / 2))
+    control = design.range_l * _LEVELS[::10, np.newaxis]
+    log_t, slope = log_line_and_slope(np.array(design.a) + np.array(design.b) * control)
+    held = np.exp(np.cumsum(log_t, axis=1)).mean(axis=0)
+    bends = (slope - slope[-1]) * np.exp(weight_rate * (control - design.range_l))
+    return float(held @ np.ptp(bends, axis=0)) / 2

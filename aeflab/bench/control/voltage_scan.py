@@ -57,26 +57,26 @@ class Scanner:
         return max(1, min(count, self.longest_list(acquisition) // 2)) if self.can_list(acquisition) else count
 
     def scan(self, levels_v: FloatArray, acquisition: AcquisitionSettings) -> FloatArray:
-        """The (points, ports) readings at (points, rings) levels that are within the limits, each once it is reached."""
+        """The (points, ports) readings at (points, rings) levels that are within the limits."""
         if len(levels_v) < 2 or not self.can_list(acquisition):
             return np.array([self._read_at(levels, acquisition) for levels in levels_v])
         slew = self._electrodes.group.slew_v_per_s
         path_v, wanted, step_v = _bridged(levels_v, slew * acquisition.averaging_s / 4)
         delay_s = step_v / slew + max(2 * TRIGGER_DELAY_S, self.settling_s(acquisition))
-        return self.play(path_v, acquisition, delay_s)[wanted]
+        return self.play(path_v, wanted, acquisition, delay_s)
 
     def play(
-        self, path_v: FloatArray, acquisition: AcquisitionSettings, delay_s: float = TRIGGER_DELAY_S
+        self, path_v: FloatArray, read: IntArray, acquisition: AcquisitionSettings, delay_s: float = TRIGGER_DELAY_S
     ) -> FloatArray:
-        """A reading at every point of a list, whose points last ``tick_s`` each. This needs ``can_list``.
+        """Play a list whose points last ``tick_s`` each, and give the readings at the points ``read``.
 
-        It is for the caller to leave out the readings of points at which the voltage is still on its way.
+        The others may be on their way to a level, or over the meter's range. This needs ``can_list``.
         """
         path_v = self._electrodes.checked(path_v)
         names = [*(bank.name for bank in self._electrodes.banks), *(port.instrument for port in acquisition.ports)]
 
         def play(ranged: AcquisitionSettings) -> FloatArray:
-            return self._rack.call_together(names, lambda: self._play(path_v, delay_s, ranged))
+            return self._rack.call_together(names, lambda: self._play(path_v, delay_s, ranged))[read]
 
         return self._meters.within_range(acquisition, play)
 

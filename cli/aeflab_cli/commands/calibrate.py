@@ -26,8 +26,19 @@ def command(
         typer.Option(metavar="NAME", help="per-ring (the default), common-slope, or identical (the paper's)."),
     ] = None,
     range_l: Annotated[
-        float, typer.Option("--range", metavar="L", help="The range of logits below the maximum.")
-    ] = 8.0,
+        float | None,
+        typer.Option("--range", metavar="L", help="The range of logits below the maximum: 8, or chosen for softmax."),
+    ] = None,
+    objective: Annotated[
+        str, typer.Option(metavar="NAME", help="exp makes the relative error small; softmax the error of rows.")
+    ] = "exp",
+    logits: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Your own rows, for the objective softmax.")
+    ] = None,
+    start_from: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="RUN", help="A run of characterize, whose alignment saves the search."),
+    ] = None,
     tolerance: Annotated[
         float | None,
         typer.Option(
@@ -51,8 +62,16 @@ def command(
     from aeflab_cli.jobs import above_zero, perform
     from aeflab_procedures import Calibrate
 
-    above_zero(tolerance=tolerance, probe_nm=probe_nm)
-    procedure = Calibrate(family=family, range_l=range_l, tolerance=tolerance, probe_nm=probe_nm)
+    above_zero(range=range_l, tolerance=tolerance, probe_nm=probe_nm)
+    procedure = Calibrate(
+        calibration=start_from,
+        objective=objective,
+        logits=logits,
+        family=family,
+        range_l=range_l,
+        tolerance=tolerance,
+        probe_nm=probe_nm,
+    )
     if save is not None:
         require_replaceable(save)
     job = perform(procedure, bench, out, hold=hold, record=record)

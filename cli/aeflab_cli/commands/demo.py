@@ -1,6 +1,5 @@
 """``aeflab demo``"""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,34 +7,41 @@ import typer
 from aeflab_cli.console import BENCH_PANEL, DEFAULT_OUT, BenchOption, JsonOption, OutOption, show
 
 PANEL = BENCH_PANEL
-SAMPLE_ROWS = Path(__file__).parents[1] / "samples" / "attention-rows.npy"
+_ROWS = 64
 
 
 def command(
     bench: BenchOption = "sim:high-q,rings=5",
     family: Annotated[str | None, typer.Option(metavar="NAME", help="per-ring, common-slope or identical.")] = None,
+    objective: Annotated[
+        str, typer.Option(metavar="NAME", help="softmax designs for the rows; exp for the exponential.")
+    ] = "softmax",
+    compare: Annotated[
+        bool, typer.Option(help="Also calibrate the chip with the paper's identical rings, for the report.")
+    ] = True,
     out: OutOption = DEFAULT_OUT,
     as_json: JsonOption = False,
 ) -> None:
     """Calibrate a virtual chip, run attention rows through it, and write a report.
 
-    Example: aeflab demo --bench sim:high-q,rings=5,seed=7
+    Example: aeflab demo --bench sim:high-q,rings=5,realism=typical
     """
-    from aeflab.errors import DesignError
+    from aeflab.errors import ChipError, DesignError
+    from aeflab.model.rows import sample_rows
     from aeflab.reports.jobs.sections import write_demo_report
     from aeflab_cli.jobs import perform
     from aeflab_procedures import Calibrate, Softmax
 
-    calibrated = perform(Calibrate(family=family), bench, out)
+    calibrated = perform(Calibrate(family=family, objective=objective), bench, out)
     if calibrated.failure:
         calibrated.show(as_json=as_json)
     paper = None
-    if calibrated.result["family"] != "identical":
+    if compare and calibrated.result["family"] != "identical":
         try:
             paper = perform(Calibrate(family="identical"), bench, out).run
-        except DesignError:
-            paper = None  # a deep cascade of the paper's design cannot be read out
-    softmax = perform(Softmax(calibration=calibrated.run.path, logits=SAMPLE_ROWS), bench, out)
+        except (ChipError, DesignError):
+            paper = None  # a deep cascade of the paper's design cannot be read out, and the report can do without
+    softmax = perform(Softmax(calibration=calibrated.run.path, logits=sample_rows(_ROWS)), bench, out)
     report = softmax.run.path / "report.html"
     write_demo_report(report, calibrated.run, calibrated.result, softmax.run, paper, softmax.failure)
     result = {

@@ -1,49 +1,70 @@
-"""Heat every ring of a cascade onto its channel's probe wavelength."""
+"""Heat every ring of a cascade onto its channel's probe wavelength, told only the wiring and the limits."""
 
 import logging
+from collections.abc import Iterator
 from datetime import datetime
 
 import numpy as np
 
 from aeflab import __version__
+from aeflab.analysis.calibration.settling import Motion
 from aeflab.arrays import FloatArray
 from aeflab.benchfile.schema import ChipConfig
 from aeflab.errors import ChipError, InputError
-from aeflab.records.calibration import Calibration, ChannelSetting, Origin, RingSetting
-from aeflab.units import dbm_to_w, format_power
-from aeflab_procedures.alignment.find_resonance import CLEAR, LONGEST_AVERAGING_S, RingFinder, brightest_common_shift
+from aeflab.records.calibration import Calibration, ChannelSetting, Line, Origin, RingSetting
+from aeflab_procedures.alignment import probe
+from aeflab_procedures.alignment.lock import Lock, PlanChangedError, RingLostError
+from aeflab_procedures.alignment.search import RingSearch, TooRestlessError
 from aeflab_procedures.framework.session import Session
-from aeflab_procedures.measurement.averaging import averaging_for_s, floor_w
-from aeflab_procedures.measurement.spectra import overview
+from aeflab_procedures.measurement.levels import rest
+from aeflab_procedures.measurement.operating_point import LONGEST_SETTLING_S
+from aeflab_procedures.measurement.player import resting_v
 
 log = logging.getLogger(__name__)
 
-# All in half-widths.
-_SETTLED = 0.05
-_LAST_MOVE = 0.7  # a move misses by about a tenth of its size, so none need follow one this small
-_SPARE = 8.0  # heater range kept on both sides, for centring each ring's swing later
-_MOST_PASSES = 12
+# The search starts with every heater here, so that each can go both ways. It is under a half because the slow part
+# of the heat is still to come.
+_START_POWER = 0.47
+_GENTLE_DB = 10.0  # under the highest power, where the monitors allow it: light on resonance shifts a ring most
+_FIRST_LIGHT_S = 2.0  # for a shutter and an attenuator whose lag has not been measured yet
+_MOST_TRIES = 25  # each may wait 8 s for the chip to calm down, so together they outlast the slowest heating
+# In half-widths. A dither is good to about 0.02.
+_CORRECTED, _STEADY = 0.08, 0.06
+# Of a heater's range: while the slow part of the heat is still to come, and afterwards, when it only centres a swing.
+_HEADROOM_TO_SEARCH, _HEADROOM_TO_STAY = 0.05, 0.03
+_ROUGHLY = 0.05  # the relative uncertainty of a width or a tuning from one dither
 
 
-def align(session: Session, probe_nm: float | None = None, *, spectra: bool = True) -> Calibration:
-    """Without ``probe_nm``, or one in the bench file, the probe goes where every heater has room on both sides."""
-    bench = session.bench
-    aligner = _Aligner(session, probe_nm)
-    for channel, wavelength_nm in zip(session.chip.channels, aligner.probes_nm, strict=True):
+def align(
+    session: Session, probe_nm: float | None = None, *, spectra: bool = True, wait_for_stage: bool = True
+) -> Calibration:
+    """Without ``probe_nm``, or one in the bench file, the probe goes where every heater has room on both sides.
+
+    ``spectra`` keeps a spectrum from before and after. The rings are found while the stage is still on its way to
+    its temperature, and ``wait_for_stage`` says whether to wait for it at the end.
+    """
+    bench, chip = session.bench, session.chip
+    probes_nm = _first_probes_nm(session, probe_nm)
+    for channel, wavelength_nm in zip(chip.channels, probes_nm, strict=True):
         bench.light.check_wavelength(channel.laser, wavelength_nm)
-    bench.light.tune(aligner.probes_nm)  # now, since a slow laser can do that while the stage settles
-    session.settle_stage()
-    bench.electrodes.set(0.0)
-    bench.light.set_power_dbm(bench.light.power_span_dbm.high)
-    if spectra and bench.sweeper.triggered:
-        aligner.start_from_spectrum()
-    aligner.find_light()
-    aligner.converge()
+    if bench.stage.controlled:
+        bench.stage.set(chip.temperature_c)
+    is_free = probe_nm is None and all(channel.probe_nm is None for channel in chip.channels)
+    lock = Lock(session, probes_nm, chip.fsr_nm, probe_is_free=is_free)
+    with session.part(0.0, 0.1):
+        fsr_nm = _look_at_the_chip(session, lock, spectra=spectra)
+    with session.part(0.1, 0.55):
+        _find_rings(session, lock)
+    if wait_for_stage:
+        session.settle_stage()
+    with session.part(0.55, 0.95):
+        _hold_until_steady(session, lock)
     if spectra and bench.sweeper.triggered:
         session.progress(0.95, "taking the spectrum after alignment")
-        session.keep_sweep("after", overview(session))
+        session.keep_sweep("after", sweep := probe.spectrum(bench, max((fsr_nm or 0.0) / chip.fsr_nm, 1.0)))
+        fsr_nm = fsr_nm or probe.fsr_from(bench, sweep)
     bench.light.on()
-    return session.checkpoint(operating_point(session, aligner.probes_nm))
+    return session.checkpoint(_aligned(session, lock, fsr_nm))
 
 
 def require_probe(chip: ChipConfig, probe_nm: float | None) -> None:
@@ -67,180 +88,146 @@ def operating_point(session: Session, probes_nm: FloatArray) -> Calibration:
         temperature_c=chip.temperature_c,
         power_dbm=bench.light.power_span_dbm.high,
         channels=tuple(ChannelSetting(probe_nm=probe_nm) for probe_nm in probes_nm.tolist()),
-        rings=tuple(RingSetting(heater_v=level_v) for level_v in session.heating.levels_v.tolist()),
+        rings=tuple(RingSetting(heater_v=v, bias_v=resting_v(bench)) for v in session.heating.levels_v.tolist()),
     )
 
 
-class _Aligner:
-    def __init__(self, session: Session, probe_nm: float | None) -> None:
-        self.session, self.bench, self.chip, self.heating = session, session.bench, session.chip, session.heating
-        chip = self.chip
-        self.nominal_nm = np.array([channel.resonance_nm or chip.resonance_nm for channel in chip.channels])
-        self.middle_nm = min(self.heating.reach_nm, chip.fsr_nm) / 2
-        first_nm = probe_nm or self.nominal_nm[0] + self.middle_nm
-        spaced_nm = first_nm + self.nominal_nm - self.nominal_nm[0]
-        self.probes_nm = np.round([c.probe_nm or p for c, p in zip(chip.channels, spaced_nm, strict=True)], 4)
-        self.free = probe_nm is None and all(channel.probe_nm is None for channel in chip.channels)
-        self.shifts_nm = np.empty(len(chip.rings))
-        for channel, column in enumerate(chip.columns):
-            self.shifts_nm[column] = np.clip(self.probes_nm[channel] - self.nominal_nm[channel], 0, 2 * self.middle_nm)
-        self.found = np.zeros(len(chip.rings), dtype=bool)
-        self.monitored = chip.rings[0].monitor is not None
+def _first_probes_nm(session: Session, probe_nm: float | None) -> FloatArray:
+    """Where the bench file says that the rings will be with their heaters at the start of the search."""
+    chip, heating = session.chip, session.heating
+    nominal_nm = np.array([channel.resonance_nm or chip.resonance_nm for channel in chip.channels])
+    first_nm = probe_nm or nominal_nm[0] + min(
+        _START_POWER * heating.max_w * heating.nm_per_w[0].sum(), chip.fsr_nm / 2
+    )
+    spaced_nm = first_nm + nominal_nm - nominal_nm[0]
+    return np.round([channel.probe_nm or nm for channel, nm in zip(chip.channels, spaced_nm, strict=True)], 4)
 
-    def start_from_spectrum(self) -> None:
-        """Record the cold chip, and put the probe half a heater's reach above the first ring."""
-        self.session.progress(0.02, "taking the spectrum before alignment")
-        self.heating.set(np.zeros(len(self.chip.rings)))
-        sweep = overview(self.session)
-        self.session.keep_sweep("before", sweep)
-        if self.free and self.monitored:
-            near = np.abs(sweep.wavelength_nm - self.nominal_nm[0]) <= self.chip.fsr_nm / 2
-            through_w = sweep.port_w("through 1")[near]
-            if np.median(through_w) > 1e-4 * sweep.input_w and through_w.min() < 0.8 * np.median(through_w):
-                first_nm = sweep.wavelength_nm[near][np.argmin(through_w)]
-                self.probes_nm = np.round(self.probes_nm + first_nm - self.nominal_nm[0], 4)
 
-    def find_light(self) -> None:
-        self.session.progress(0.1, "looking for light")
-        self.bench.light.tune(self.probes_nm)
-        self.heating.shift_to(self.shifts_nm)
-        self.heating.settle(self.chip.half_width_nm)
-        for channel in range(len(self.chip.columns)):
-            (self._require_light if self.monitored else self._search_output)(channel)
+def _look_at_the_chip(session: Session, lock: Lock, *, spectra: bool) -> float | None:
+    """Measure the FSR, warm the heaters, and put a free probe on the first ring. Returns the FSR, if it showed."""
+    bench, chip, heating = session.bench, session.chip, session.heating
+    session.progress(0.0, "taking the spectrum before alignment")
+    rest(bench)
+    heating.set(np.zeros(len(chip.rings)))
+    span = bench.light.power_span_dbm
+    bench.light.set_power_dbm(max(span.high - _GENTLE_DB * chip.has_monitors, span.low))
+    bench.light.on()
+    bench.wait(_FIRST_LIGHT_S)
+    fsr_nm = probe.measure_fsr_nm(session, lock.dither, keep=spectra)
+    lock.fsr_nm = fsr_nm or chip.fsr_nm
+    session.progress(0.5, "looking for light")
+    heating.set_powers(np.full(len(chip.rings), _START_POWER * heating.max_w))
+    heating.settle(10 * heating.half_width_nm)
+    found_nm = probe.first_ring_nm(session, lock.dither, lock.probes_nm[0], lock.fsr_nm) if lock.probe_is_free else None
+    if found_nm is not None:
+        lock.probes_nm = np.round(lock.probes_nm + found_nm - lock.probes_nm[0], 4)
+    bench.light.tune(lock.probes_nm)
+    for channel, column in enumerate(chip.columns):
+        if chip.rings[column[0]].monitor is None and (found_nm is None or channel > 0):
+            probe.heat_to_light(session, channel)
+    return fsr_nm
 
-    def converge(self) -> None:
-        """Go through the stages in the order that the light does, again and again until no ring has to move."""
-        for number in range(_MOST_PASSES):
-            settled = bool(self.found.all())
-            if settled:
-                self.heating.settle(_SETTLED * self.chip.half_width_nm)
-            with self.session.part(*((0.15, 0.7) if number == 0 else (0.9 - 0.2 / number, 0.9 - 0.2 / (number + 1)))):
-                moves_nm = self._pass()
-            if self._move_probe_for_room():
+
+def _places(chip: ChipConfig) -> Iterator[tuple[int, int]]:
+    """Each (channel, stage), in the order that the light meets them."""
+    return ((channel, stage) for stage in range(len(chip.columns[0])) for channel in range(len(chip.columns)))
+
+
+def _find_rings(session: Session, lock: Lock) -> None:
+    chip, heating = session.chip, session.heating
+    for number, (channel, stage) in enumerate(_places(chip)):
+        session.progress(number / len(chip.rings), "finding the rings")
+        ring, before_nm = chip.column(channel)[stage], heating.shifts_nm
+        _find(session, lock, channel, stage)
+        moved_pm = 1e3 * (heating.shifts_nm - before_nm)[ring]
+        session.offer_row({"Ring": ring + 1, "Heater (V)": heating.levels_v[ring], "Move (pm)": moved_pm})
+        if lock.make_room(_HEADROOM_TO_SEARCH):
+            _centre_all(session, lock)
+
+
+def _find(session: Session, lock: Lock, channel: int, stage: int) -> None:
+    """Leave a channel's rings on the probe up to ``stage``, searching for that one and for any that gets lost."""
+    column = session.chip.column(channel)
+    wanted = None if column[stage] in lock.found else stage
+    for _ in range(_MOST_TRIES):
+        try:
+            if wanted is not None:
+                RingSearch(session, lock, channel, wanted).find()
+            lock.centre(channel, min(stage, lock.deepest_stage(channel)))
+        except RingLostError as lost:
+            log.info("Ring %d was lost; searching for it again.", column[lost.stage] + 1)
+            wanted = lost.stage
+        except PlanChangedError:
+            wanted = None if column[stage] in lock.found else stage
+        except TooRestlessError:
+            log.info("The chip is still warming up; trying again.")
+        else:
+            if column[stage] in lock.found:
+                return
+            wanted = stage
+    ring = column[stage if wanted is None else wanted]
+    raise ChipError(
+        f"ring {ring + 1} does not stay on the probe: it was found {_MOST_TRIES} times, and each time moved away "
+        "faster than it could be followed. Check the stage's temperature and the laser's wavelength, and lower "
+        "laser_max_dbm in case the light itself moves the rings."
+    )
+
+
+def _centre_all(session: Session, lock: Lock) -> None:
+    for channel in range(len(session.chip.columns)):
+        if (stage := lock.deepest_stage(channel)) >= 0:
+            _find(session, lock, channel, stage)
+
+
+def _hold_until_steady(session: Session, lock: Lock) -> None:
+    """Let the heaters give way as the slow part of the heat arrives, until the readings say that it has."""
+    bench, heating, clock = session.bench, session.heating, session.bench.clock
+    session.progress(0.0, "waiting for the rings to settle")
+    start_s, motion = clock.now(), Motion(heating.moved_at_s)
+    while clock.now() - start_s < LONGEST_SETTLING_S:
+        offsets_nm = lock.all_offsets_nm()
+        if not lock.are_near(offsets_nm / 2):
+            _centre_all(session, lock)
+            motion = Motion(heating.moved_at_s)
+            continue
+        motion.add(clock.now(), lock.in_half_widths(offsets_nm - heating.shifts_nm))
+        furthest = float(np.abs(lock.in_half_widths(offsets_nm)).max())
+        if furthest > _CORRECTED / 2:
+            heating.move_by(-offsets_nm)
+        if motion.has_settled(_STEADY * (1 if lock.headroom >= _HEADROOM_TO_STAY else 10)):
+            if lock.make_room(_HEADROOM_TO_STAY):
+                _centre_all(session, lock)
+                motion = Motion(heating.moved_at_s)
                 continue
-            if settled and moves_nm.max() < _LAST_MOVE * self.chip.half_width_nm:
+            if furthest < 3 * _CORRECTED or lock.headroom <= 0:
+                lock.measure_tuning()
                 return
-        raise ChipError(
-            f"ring {int(np.argmax(moves_nm)) + 1} does not stay on the probe: it still moved by "
-            f"{moves_nm.max() * 1e3:.1f} pm after {_MOST_PASSES} passes. Check the stage's temperature, and the "
-            "heater values in the bench file."
+        session.progress(1 - 1 / (1 + (clock.now() - start_s) / 60))
+        # Rings that are still on their way are looked at again before they can have gone far.
+        bench.wait(motion.pause_s if furthest < 1 else min(motion.pause_s / furthest, 1.0))
+    raise ChipError(
+        f"the rings are still moving after {LONGEST_SETTLING_S:.0f} s, although the heaters and the light are steady. "
+        "Check the stage's temperature controller and the chip's contact with the stage, and shield it from draughts."
+    )
+
+
+def _aligned(session: Session, lock: Lock, fsr_nm: float | None) -> Calibration:
+    heating, rest_v = session.heating, resting_v(session.bench)
+    lines = [
+        Line(
+            centre_v=rest_v,
+            centre_sd_v=_CORRECTED / steepness,
+            half_widths_per_v=steepness,
+            half_widths_per_v_sd=_ROUGHLY * steepness,
+            pm_per_v=1e3 * nm_per_v,
+            pm_per_v_sd=_ROUGHLY * 1e3 * abs(nm_per_v),
+            finesse=finesse(fsr_nm or lock.fsr_nm, steepness, 1e3 * nm_per_v),
         )
+        for steepness, nm_per_v in zip(lock.dither.half_widths_per_v.tolist(), lock.nm_per_v.tolist(), strict=True)
+    ]
+    point = operating_point(session, lock.probes_nm).with_rings(line=lines, heater_nm_per_w=heating.measured_rows())
+    return point.with_measured(fsr_nm=fsr_nm, heater_response_s=heating.response_s)
 
-    def _pass(self) -> FloatArray:
-        """Put each ring on the probe once. Returns how far each had to go; stops early at one that is out of reach."""
-        moves_nm = np.zeros(len(self.chip.rings))
-        stages = list(zip(*self.chip.columns, strict=True))
-        waiting: list[tuple[int, int]] = []
-        for stage, rings in enumerate(stages):
-            self.session.progress(
-                stage / len(stages), "refining the rings" if self.found.all() else "finding the rings"
-            )
-            # A ring can be hidden by one that is not yet in place, so a failure gets one more try after the others.
-            last_chance = self.monitored or stage == len(stages) - 1
-            for channel, ring in enumerate(rings):
-                try:
-                    moves_nm[ring] = self._place(channel, ring)
-                except ChipError as error:
-                    log.info("Leaving this for later: %s", error)
-                    waiting.append((channel, ring))
-                    self.heating.shift_to(self.shifts_nm)
-            while waiting and last_chance:
-                channel, ring = waiting.pop(0)
-                moves_nm[ring] = self._place(channel, ring)
-            if min(room[self.found].min(initial=0.0) for room in self.heating.room_nm(self.shifts_nm)) < 0:
-                break
-        return moves_nm
 
-    def _place(self, channel: int, ring: int) -> float:
-        before_nm = self.shifts_nm[ring]
-        self.shifts_nm[ring] = RingFinder(self.session, channel, ring).find_nm(
-            self.shifts_nm, wide=not self.found[ring]
-        )
-        self.found[ring] = True
-        self.heating.shift_to(self.shifts_nm)
-        self.heating.settle((2 if len(self.chip.columns) > 1 else 1) * self.chip.half_width_nm)
-        move_nm = float(self.shifts_nm[ring] - before_nm)
-        self.session.offer_row(
-            {"Ring": ring + 1, "Heater (V)": self.heating.levels_v[ring], "Move (pm)": 1e3 * move_nm}
-        )
-        return abs(move_nm)
-
-    def _move_probe_for_room(self) -> bool:
-        """Move the probe if a ring that was found is near an end of its heater's range, or past it."""
-        power_w = self.heating.w_per_nm @ self.shifts_nm
-        w_per_nm = self.heating.w_per_nm.sum(axis=1)
-        least_nm = np.where(self.found, -power_w / w_per_nm, -np.inf)
-        most_nm = np.where(self.found, (self.heating.max_w - power_w) / w_per_nm, np.inf)
-        low_nm, high_nm = float(least_nm.max()), float(most_nm.min())
-        if low_nm > high_nm or not (self.free or low_nm <= 0 <= high_nm):
-            raise self._out_of_reach(int(np.argmax(least_nm)), int(np.argmin(most_nm)), low_nm, high_nm)
-        spare_nm = min(_SPARE * self.chip.half_width_nm, (high_nm - low_nm) / 2)
-        if not self.free or low_nm + spare_nm * 0.7 <= 0 <= high_nm - spare_nm * 0.7:
-            return False
-        self._move_probe(float(np.clip(0.0, low_nm + spare_nm, max(high_nm - spare_nm, low_nm + spare_nm))))
-        return True
-
-    def _move_probe(self, by_nm: float) -> None:
-        self.probes_nm = np.round(self.probes_nm + by_nm, 4)
-        self.shifts_nm += by_nm
-        log.info("Moving the probe to %.4f nm.", self.probes_nm[0])
-        self.bench.light.tune(self.probes_nm)
-        self.heating.shift_to(self.shifts_nm)
-        self.heating.settle(self.chip.half_width_nm / 2)
-
-    def _out_of_reach(self, reddest: int, bluest: int, low_nm: float, high_nm: float) -> ChipError:
-        reach = f"reaches {self.heating.reach_nm:.2f} nm"
-        if low_nm > high_nm:
-            return ChipError(
-                f"ring {bluest + 1}: its heater cannot reach ring {reddest + 1}. It would need about "
-                f"{self.shifts_nm[bluest] - self.shifts_nm[reddest]:.2f} nm more than that ring, and a heater {reach}. "
-                "Raise the heater limits if the chip allows it, and check that neither heater is weak or dead."
-            )
-        ring, by_nm = (reddest, low_nm) if low_nm > 0 else (bluest, high_nm)
-        probe_nm = self.probes_nm[min(self.chip.rings[ring].channel - 1, len(self.chip.columns) - 1)]
-        where, probe, stage = ("to the red of", "longer", "lower") if by_nm > 0 else ("short of", "shorter", "raise")
-        kelvin = abs(by_nm) * 1e3 / self.chip.thermal_pm_per_k
-        return ChipError(
-            f"ring {ring + 1}: its heater cannot reach the probe. At the end of its range the resonance is still about "
-            f"{abs(by_nm):.2f} nm {where} {probe_nm:.3f} nm; the heater moves it to the red only, and {reach}. "
-            f"Choose a {probe} probe wavelength, or {stage} the stage's temperature by at least {kelvin:.0f} K."
-        )
-
-    def _require_light(self, channel: int) -> None:
-        self.bench.light.on([channel])
-        mine = {self.chip.channels[channel].output, *(self.chip.rings[r].monitor for r in self.chip.column(channel))}
-        ports = [label for label, port in self.chip.ports.items() if port in mine]
-        light_w = float(self.bench.read_w(ports, averaging_s=0.01).sum())
-        expected_w = dbm_to_w(self.bench.light.power_dbm - self.chip.coupling_loss_db)
-        if light_w < max(1e-4 * expected_w, CLEAR * len(ports) * floor_w(self.chip, 0.01)):
-            self.bench.check()
-            raise ChipError(
-                f"no light on channel {channel + 1}: its ports read {format_power(max(light_w, 0.0))} in all, and "
-                f"about {format_power(expected_w)} was expected. Check the laser, the fibres and their coupling."
-            )
-
-    def _search_output(self, channel: int) -> None:
-        """With no monitors, light gets through only where the rings happen to lie close together."""
-        column, start_nm = self.chip.column(channel), self.probes_nm.copy()
-        windows = int(np.ceil(self.chip.fsr_nm / (3.2 * self.middle_nm))) if self.free and channel == 0 else 0
-        for averaging_s in (0.01, 0.3, LONGEST_AVERAGING_S):
-            for window in sorted(range(-min(windows, 8), min(windows, 8) + 1), key=abs):
-                self.probes_nm = np.round(start_nm + 1.6 * self.middle_nm * window, 4)
-                self.bench.light.tune(self.probes_nm)
-                longest_s = averaging_for_s(self.bench, 0.0, averaging_s)
-                if (shift_nm := brightest_common_shift(self.session, channel, self.shifts_nm, longest_s)) is None:
-                    continue
-                if windows and abs(shift_nm - self.middle_nm) > 0.4 * self.middle_nm:
-                    self.probes_nm = np.round(self.probes_nm + self.middle_nm - shift_nm, 4)
-                    self.bench.light.tune(self.probes_nm)
-                    shift_nm = (
-                        brightest_common_shift(self.session, channel, self.shifts_nm, longest_s) or self.middle_nm
-                    )
-                self.shifts_nm[column] = shift_nm
-                self.heating.shift_to(self.shifts_nm)
-                self.heating.settle(self.chip.half_width_nm / 10)
-                return
-        raise ChipError(
-            f"no light on channel {channel + 1} at any wavelength. Either none is coupled in, or the rings lie too far "
-            "apart to be found from the output alone. Check the fibres, or bring the through ports out to monitors."
-        )
+def finesse(fsr_nm: float, half_widths_per_v: float, pm_per_v: float) -> float:
+    return max(1e3 * fsr_nm * half_widths_per_v / (2 * abs(pm_per_v)), 1.01)

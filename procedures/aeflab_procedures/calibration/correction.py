@@ -1,68 +1,77 @@
-"""Correct the drive for what single-ring lines cannot show, such as the leak through a WDM ring's neighbours."""
+"""Correct the drive for what the rings' single line shapes did not show."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
-from aeflab.analysis.calibration.drive import corrected_control, corrected_rings
+from aeflab.analysis.calibration.refinement import Cascade, best_shift_and_stretch, with_free_ends
 from aeflab.analysis.calibration.transfer import Transfer
+from aeflab.arrays import FloatArray
+from aeflab.bench.bench import Bench
 from aeflab.records.calibration import Calibration
-from aeflab_procedures.calibration.bias_and_gain import free_v
-from aeflab_procedures.calibration.electrode_scans import cascade_of, scan_span_v
+from aeflab_procedures.calibration.placement import SPAN_IN_USE, beyond_v, cascade_of, with_centres_moved
 from aeflab_procedures.framework.session import Session
+from aeflab_procedures.measurement.background import with_background
+from aeflab_procedures.measurement.electrode_scans import locate_rings, reach_v
+from aeflab_procedures.measurement.player import resting_v
 from aeflab_procedures.measurement.transfer import measure_transfers
 
 log = logging.getLogger(__name__)
 
 _LEVELS = 25
-_BUDGET_S = 5.0
+_BUDGET_S, _PARTS = 9.0, 3
 _MOST_ROUNDS = 4
-_WORTH_CORRECTING = 1e-3
-_SPAN_KEPT_FREE = 0.015
+_WORTH_CORRECTING = (5e-5, 0.03)  # a gain must be more than this, plus this share of the error
+_NEEDS_NO_CHECK = 3e-3  # a correction this small is linear to a hundredth of its size
+_TRUSTED_MOVE = 0.3  # half-widths: what was measured along the present drive holds only near it
+_MOST_LOSS = 0.1  # of ln y(L)
 
 
 def correct(session: Session, calibration: Calibration) -> Calibration:
-    """Measure the whole transfer, and while it is clearly worse than designed, change biases and gains to suit.
+    """Measure the whole transfer, and while that clearly helps, change biases and gains to straighten it.
 
     All channels move together, as they do in softmax, which gives neighbouring channels neighbouring logits.
     """
-    control = np.linspace(0.0, calibration.top, _LEVELS)
-    expected = np.full(len(calibration.channels), calibration.design_error or 0.0)
-    best, best_error = calibration, np.inf
+    bench, control = session.bench, np.linspace(0.0, calibration.top, _LEVELS)
     for number in range(_MOST_ROUNDS):
-        with session.part(number / _MOST_ROUNDS, (number + 1) / _MOST_ROUNDS):
+        with session.part(1 - 0.3**number, 1 - 0.3 ** (number + 1)):
             session.progress(0.0, "comparing the whole transfer with the design")
-            transfers = measure_transfers(session, calibration, control, _BUDGET_S)
-        if (error := max(transfer.max_rel_error for transfer in transfers)) < best_error:
-            best, best_error = calibration, error
-        excess = [
-            t.max_rel_error - 3 * t.noise.max() - np.max(t.hysteresis) - e
-            for t, e in zip(transfers, expected, strict=True)
-        ]
-        off = [channel for channel, value in enumerate(excess) if value > _WORTH_CORRECTING]
-        if not off or number == _MOST_ROUNDS - 1:
+            calibration, transfers = _measured(session, with_background(bench, calibration), control)
+        gains = []
+        for channel, transfer in enumerate(transfers):
+            calibration, gain = _corrected(bench, calibration, channel, transfer)
+            gains.append(gain)
+        log.info("The correction should lower the error by %.3g.", max(gains))
+        if max(gains) < _NEEDS_NO_CHECK:
             break
-        for channel in off:
-            calibration, expected[channel] = _corrected(session, calibration, channel, transfers[channel])
-        log.info("Corrected %d channels; expecting an error of %.3g.", len(off), expected.max())
-    return best
+    return with_background(bench, calibration) if max(gains) else calibration
 
 
-def _corrected(
-    session: Session, calibration: Calibration, channel: int, measured: Transfer
-) -> tuple[Calibration, float]:
-    column = session.chip.column(channel)
+def _measured(session: Session, calibration: Calibration, control: FloatArray) -> tuple[Calibration, list[Transfer]]:
+    """The transfers, and the calibration with the rings where they were on average meanwhile."""
+    looks_v: list[FloatArray] = []
+
+    def look() -> None:
+        if (located := locate_rings(session.bench, calibration)).all_seen:
+            looks_v.append(located.moved_v)
+
+    transfers = measure_transfers(session, calibration, control, _BUDGET_S, _PARTS, look)
+    return with_centres_moved(calibration, np.mean(looks_v, axis=0)) if looks_v else calibration, transfers
+
+
+def _corrected(bench: Bench, calibration: Calibration, channel: int, measured: Transfer) -> tuple[Calibration, float]:
+    """The calibration with one channel corrected, and how much that should gain. The gain is 0 if it is left alone."""
+    column = bench.chip.column(channel)
+    cascade = cascade_of(calibration, column)
+    cascade = replace(cascade, offset=measured.smoothed(cascade.log_transmission(measured.control)))
     bias_v, gain_v = np.array([(ring.bias_v, ring.gain_v) for ring in calibration.rings]).T
     probe_nm, gain_nm = np.array([(each.probe_nm, each.probe_gain_nm) for each in calibration.channels]).T
     if calibration.family == "per-ring":
-        span = scan_span_v(session)
-        margin_v = _SPAN_KEPT_FREE * (span.high - span.low)
-        cascade, error = corrected_rings(
-            cascade_of(calibration, column), measured, span.low + margin_v, span.high - margin_v
-        )
-        bias_v[column], gain_v[column] = cascade.bias_v, cascade.gain_v
+        refined = _with_moved_ends(bench, cascade, SPAN_IN_USE * reach_v(bench, calibration)[column])
+        bias_v[column], gain_v[column], after = refined.bias_v, refined.gain_v, refined.weighted_error()
     else:
-        shift, stretch, error = corrected_control(measured)
+        shift, stretch, after = best_shift_and_stretch(cascade)
         bias_v[column] += shift * gain_v[column]
         gain_v[column] *= stretch
         probe_nm[channel] += shift * gain_nm[channel]
@@ -70,4 +79,14 @@ def _corrected(
     changed = calibration.with_rings(bias_v=bias_v, gain_v=gain_v).with_channels(
         probe_nm=probe_nm, probe_gain_nm=gain_nm
     )
-    return (changed, error) if free_v(session, changed).min() >= 0 else (calibration, measured.max_rel_error)
+    gain = cascade.weighted_error() - after
+    if gain < np.dot(_WORTH_CORRECTING, [1.0, after]) or beyond_v(bench, changed, 1.0).any():
+        return calibration, 0.0
+    return changed, gain
+
+
+def _with_moved_ends(bench: Bench, cascade: Cascade, most_v: FloatArray) -> Cascade:
+    near_v = _TRUSTED_MOVE / cascade.shapes.half_widths_per_v[:, np.newaxis]
+    span_v = resting_v(bench) - most_v[:, np.newaxis], resting_v(bench) + most_v[:, np.newaxis]
+    lower_v, upper_v = np.clip(cascade.ends_v - near_v, *span_v), np.clip(cascade.ends_v + near_v, *span_v)
+    return with_free_ends(cascade, lower_v, upper_v, most_loss=_MOST_LOSS)

@@ -5,27 +5,34 @@ import logging
 import numpy as np
 
 from aeflab.errors import ChipError, InputError
-from aeflab.records.calibration import Calibration, Line
+from aeflab.records.calibration import Calibration
 from aeflab_procedures.alignment.align import align
-from aeflab_procedures.calibration import bias_and_gain, chain
-from aeflab_procedures.calibration.electrode_scans import has_lines, lines_of, scan_lines
+from aeflab_procedures.calibration import placement
+from aeflab_procedures.calibration.bias_and_gain import calibrate_ab
+from aeflab_procedures.calibration.budget import require_passed
+from aeflab_procedures.calibration.chain import scale_and_verify
+from aeflab_procedures.calibration.design import Request
+from aeflab_procedures.calibration.scale import calibrate_c, keep_transfers, with_scales
+from aeflab_procedures.calibration.verification import verification_levels, verify, with_confirmed_scale
 from aeflab_procedures.framework.session import Session
-from aeflab_procedures.measurement.transfer import set_control, take_position
+from aeflab_procedures.measurement.electrode_scans import locate_rings
+from aeflab_procedures.measurement.operating_point import STEADY, apply_operating_point
+from aeflab_procedures.measurement.transfer import measure_transfers, with_peaks
 
 log = logging.getLogger(__name__)
 
-_CHECK_BUDGET_S = 10.0
-_SAME_RING = 0.04
-# A drive that is this much worse than when it was made is trimmed, even inside its tolerance.
-_WORTH_A_TRIM = 1e-3
+_CHECK_BUDGET_S = 3.0
+_UNMOVED = 0.03  # half-widths: a poor stage and laser wander this far, and the biases follow it
+_WORSE = 1e-3  # a transfer whose error has grown by more is corrected, even inside its tolerance
+_SAME_RING = 0.04  # the relative change of a ring's half-widths a volt that marks another chip; rings differ by 7%
 
 
 def restore(session: Session, calibration: Calibration) -> Calibration:
-    """The calibration as it holds now: the same with a fresh C, or trimmed, or made anew on the same rings."""
-    chain.require_passed(calibration)
-    with session.part(0.0, 0.3):
-        take_position(session, calibration)
-    with session.part(0.3, 0.5):
+    """The calibration as it holds now: the same with a fresh C, or steered back, or made anew on the same rings."""
+    require_passed(calibration)
+    with session.part(0.0, 0.4):
+        apply_operating_point(session, calibration)
+    with session.part(0.4, 0.5):
         held = _still_holding(session, calibration)
     if held is not None:
         session.record(restored="held")
@@ -35,72 +42,97 @@ def restore(session: Session, calibration: Calibration) -> Calibration:
 
 
 def recover(session: Session, calibration: Calibration) -> Calibration:
-    """Steer the rings back if they can still be seen, else align them again; then verify."""
-    tolerance = calibration.quality.tolerance if calibration.quality else None
-    with session.part(0.0, 0.7):
-        driven = find_again(session, calibration)
-    with session.part(0.7, 1.0):
-        recovered = chain.scale_and_verify(session, driven, tolerance)
-    chain.require_passed(recovered)
+    """Steer the rings back if they can still be seen, and verify. If that is not enough, align them again."""
+    assert calibration.quality is not None
+    tolerance, recovered = calibration.quality.tolerance, None
+    with session.part(0.0, 0.5):
+        if (steered := steer_back(session, calibration)) is not None:
+            recovered = session.checkpoint(
+                with_confirmed_scale(*verify(session, calibrate_c(session, steered), tolerance))
+            )
+    session.record(restored="trimmed")
+    if recovered is None or (calibration.has_lines and recovered.quality and not recovered.quality.passed):
+        with session.part(0.5, 1.0):
+            recovered = scale_and_verify(session, realigned(session, calibration), tolerance)
+        session.record(restored="realigned")
+    require_passed(recovered)
     return recovered
 
 
-def find_again(session: Session, calibration: Calibration) -> Calibration:
-    """A drive for the rings where they are now. The bench must be at the calibration's operating point."""
-    if not has_lines(calibration):
+def steer_back(session: Session, calibration: Calibration) -> Calibration | None:
+    """Heat the rings back to their places, or give None if they are lost. The bench must be at the operating point."""
+    if not calibration.has_lines:
         return calibration
+    wanted = placement.followed(calibration, -placement.beyond_v(session.bench, calibration, placement.SPAN_IN_USE))
     try:
-        set_control(session.bench, calibration, calibration.top)
-        fits = scan_lines(session, calibration, free_width=False)
-        steered = bias_and_gain.steer(session, _recentred(session, calibration), np.array([fit.centre for fit in fits]))
+        return placement.with_detunings(placement.steer(session, wanted, STEADY))
     except ChipError as error:
         log.warning("The rings are lost, so aligning them again: %s", error)
-    else:
-        _require_same_rings(calibration, lines_of(steered))
-        session.record(restored="trimmed")
-        return bias_and_gain.with_detunings(steered)
+        return None
+
+
+def realigned(session: Session, calibration: Calibration) -> Calibration:
+    """A new drive of the same kind, from the start."""
     assert calibration.family is not None
     with session.part(0.0, 0.5):
-        aligned = align(session, spectra=False)
+        aligned = align(session, spectra=False, wait_for_stage=False)
     with session.part(0.5, 1.0):
-        driven = chain.calibrate_ab(session, aligned, calibration.family, calibration.top)
-    _require_same_rings(calibration, lines_of(driven), slack=3.0 if calibration.topology == "wdm" else 1.0)
-    session.record(restored="realigned")
+        driven = calibrate_ab(session, aligned, Request(calibration.family, calibration.top, calibration.objective))
+    _require_same_rings(calibration, driven)
     return driven
 
 
 def _still_holding(session: Session, calibration: Calibration) -> Calibration | None:
-    assert calibration.quality is not None
+    bench, quality = session.bench, calibration.quality
+    assert quality is not None
     session.progress(0.0, "checking that the calibration still holds")
     try:
-        transfers = chain.verification_transfers(session, calibration, _CHECK_BUDGET_S)
+        if calibration.has_lines:
+            located = locate_rings(bench, calibration)
+            moved = np.abs(located.moved_v) * [line.half_widths_per_v for line in calibration.lines]
+            if not (moved <= _UNMOVED + 3 * located.noise).all():
+                log.warning("The rings have moved by up to %.3g half-widths.", np.nan_to_num(moved, nan=np.inf).max())
+                return None
+            if moved.max() > 4 * STEADY + 3 * located.noise:
+                calibration = placement.followed(calibration, located.moved_v)
+                placement.require_within_reach(bench, calibration)
+        calibration = with_peaks(bench, calibration)
+        transfers = measure_transfers(session, calibration, verification_levels(calibration), _CHECK_BUDGET_S)
     except ChipError as error:
         log.warning("The calibration does not hold: %s", error)
         return None
-    error_now = max(transfer.max_rel_error for transfer in transfers)
-    more_noise = min(max(max(float(t.noise.max()) for t in transfers) - calibration.quality.noise, 0.0), 0.005)
-    allowed = calibration.quality.tolerance
-    if has_lines(calibration):
-        allowed = min(allowed, calibration.quality.max_rel_error + _WORTH_A_TRIM + 2 * calibration.quality.noise)
-    session.record(restored_max_rel_error=error_now)
-    if error_now > allowed + 3 * more_noise:
-        log.warning("The error has grown from %.3g to %.3g.", calibration.quality.max_rel_error, error_now)
+    keep_transfers(session, "verify", transfers)
+    session.record(restored_max_rel_error=max(transfer.max_rel_error for transfer in transfers))
+    # This check is shorter than Verify, so each level is given the benefit of its own noise.
+    allowed = _allowed_error(calibration, max(_design_errors(session, calibration)))
+    least = max(transfer.least_error(calibration.weight(transfer.control)) for transfer in transfers)
+    if least > allowed:
+        log.warning("The error has grown to %.3g, and %.3g is allowed.", least, allowed)
         return None
-    return chain.scaled(calibration, transfers, [1 / float(t.transmission[-1]) for t in transfers])
+    return with_scales(calibration, transfers)
 
 
-def _recentred(session: Session, calibration: Calibration) -> Calibration:
-    """The same a and b, with the lines where they would put each swing in the middle of the span again."""
-    off_v = bias_and_gain.off_centre_v(session, calibration)
-    lines = [
-        n.model_copy(update={"centre_v": n.centre_v - v}) for n, v in zip(lines_of(calibration), off_v, strict=True)
-    ]
-    return calibration.with_rings(line=lines, bias_v=calibration.electrodes_v(0.0) - off_v)
+def _design_errors(session: Session, calibration: Calibration) -> list[float]:
+    if not calibration.has_lines:
+        return [0.0]
+    return [placement.cascade_of(calibration, column).weighted_error() for column in session.chip.columns]
 
 
-def _require_same_rings(calibration: Calibration, now: list[Line], slack: float = 1.0) -> None:
+def _allowed_error(calibration: Calibration, design_error: float) -> float:
+    """In the measure that the design makes small, which for the objective ``softmax`` is weighted."""
+    quality = calibration.quality
+    assert quality is not None
+    if calibration.objective == "softmax":
+        # A bend of ln y shows in a row at a quarter of its size at most.
+        return design_error + 4 * quality.judged_error + _WORSE
+    return min(quality.tolerance, quality.max_rel_error + _WORSE) if calibration.has_lines else quality.tolerance
+
+
+def _require_same_rings(before: Calibration, now: Calibration) -> None:
     """A ring's half-widths a volt are set when it is made, so they tell two chips of one name apart."""
-    for number, (old, new) in enumerate(zip(lines_of(calibration), now, strict=True), start=1):
+    # Neighbours on a shared bus bend a ring's line shape, and a relaxation that was not measured hides some of a volt.
+    slack = 3.0 if now.topology.shares_bus or before.measured.relaxation_s != now.measured.relaxation_s else 1.0
+    for number, (old, new) in enumerate(zip(before.lines, now.lines, strict=True), start=1):
         noise = 5 * np.hypot(old.half_widths_per_v_sd, new.half_widths_per_v_sd)
         if abs(new.half_widths_per_v - old.half_widths_per_v) > slack * _SAME_RING * old.half_widths_per_v + noise:
             raise InputError(

@@ -1,51 +1,60 @@
-"""The drive of a shared cascade: the electrodes only trim, and each channel's laser carries its control level."""
+"""The drive of a shared cascade: the electrodes only even out the rings, and each channel's laser carries its level."""
 
 import numpy as np
 
-from aeflab.analysis.calibration.resonance import peak_position
+from aeflab.analysis.resonance import peak_position
 from aeflab.arrays import FloatArray
 from aeflab.errors import ChipError
 from aeflab.model.design import Design
 from aeflab.records.calibration import Calibration
-from aeflab_procedures.calibration.bias_and_gain import follow
-from aeflab_procedures.calibration.electrode_scans import lines_of, scan_lines
+from aeflab_procedures.calibration import placement
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.averaging import floor_w, output_labels
-from aeflab_procedures.measurement.transfer import SETTLED, set_control
+from aeflab_procedures.measurement.background import with_background
+from aeflab_procedures.measurement.electrode_scans import with_line_shapes
+from aeflab_procedures.measurement.levels import rest
+from aeflab_procedures.measurement.operating_point import STEADY
 
 # In half-widths: a search for each order, then a closer look.
 _SEARCHES = (np.linspace(-15, 15, 21), np.linspace(-1.5, 1.5, 7))
 
 
 def laser_drive(session: Session, calibration: Calibration, design: Design) -> Calibration:
-    bench, top = session.bench, design.range_l
-    session.heating.settle(SETTLED * session.chip.half_width_nm)
-    calibration = follow(session, calibration, scan_lines(session, calibration))
-    lines = lines_of(calibration)
-    centres_v, pm_per_v, width_pm = np.array([(n.centre_v, n.pm_per_v, n.half_width_pm) for n in lines]).T
-    bench.electrodes.set(centres_v)
-    peaks_nm = _find_orders_nm(session, calibration.wavelengths_nm(0.0), 1e-3 * width_pm.mean())
+    """From rings on the first channel's probe, with every electrode at rest."""
+    top = design.range_l
+    session.settle_stage(calibration.temperature_c)
+    on_resonance = calibration.with_channels(one_point_scale=_scales(calibration) / 10 ** (design.flank_loss_db / 10))
+    at_rest_v = on_resonance.electrodes_v(0.0) - [line.centre_v for line in on_resonance.lines]
+    centred = placement.steer(session, placement.with_centres_moved(on_resonance, at_rest_v), STEADY)
+    centres_v, pm_per_v, width_pm = np.array([(n.centre_v, n.pm_per_v, n.half_width_pm) for n in centred.lines]).T
+    peaks_nm = _find_orders_nm(session, centred, 1e-3 * width_pm.mean())
     # Linewidths differ, so each electrode offsets its ring to be at the design's detuning in the middle of the range.
     middle = design.a[0] + design.b[0] * top / 2
     bias_v = centres_v + middle * (width_pm.mean() - width_pm) / pm_per_v
-    # A line's width grows with the square of the wavelength, as the FSR does.
+    # A resonance's width grows with the square of the wavelength, as the FSR does.
     width_nm = 1e-3 * width_pm.mean() * (peaks_nm / peaks_nm[0]) ** 2
-    driven = calibration.with_rings(bias_v=bias_v, gain_v=np.zeros(len(lines)))
-    driven = driven.with_channels(probe_nm=peaks_nm + design.a[0] * width_nm, probe_gain_nm=design.b[0] * width_nm)
-    return with_lines_at_top(session, driven)
+    driven = centred.with_rings(bias_v=bias_v, gain_v=np.zeros(len(bias_v))).with_channels(
+        probe_nm=peaks_nm + design.a[0] * width_nm,
+        probe_gain_nm=design.b[0] * width_nm,
+        one_point_scale=_scales(calibration),
+    )
+    # Line shapes are measured, and drift is followed, with the lasers at I = L.
+    top_pm = (design.a[0] + design.b[0] * top) * width_pm.mean()
+    driven = with_background(session.bench, placement.with_centres_moved(driven, top_pm / pm_per_v))
+    return with_line_shapes(session, driven, keep="lines")
 
 
-def with_lines_at_top(session: Session, calibration: Calibration) -> Calibration:
-    """Note where the lines are with the lasers at I = L, which is where trims look for them."""
-    set_control(session.bench, calibration, calibration.top)
-    fits = scan_lines(session, calibration, keep="lines")
-    moved = [n.model_copy(update={"centre_v": f.centre}) for n, f in zip(lines_of(calibration), fits, strict=True)]
-    return calibration.with_rings(line=moved)
+def _scales(calibration: Calibration) -> FloatArray:
+    """The first channel's C for all, since the others were off their orders when it was measured."""
+    return np.full(len(calibration.channels), calibration.channels[0].one_point_scale, dtype=float)
 
 
-def _find_orders_nm(session: Session, peaks_nm: FloatArray, half_width_nm: float) -> FloatArray:
+def _find_orders_nm(session: Session, centred: Calibration, half_width_nm: float) -> FloatArray:
     """Step all lasers across their orders of the cascade at once."""
-    bench, chip = session.bench, session.chip
+    bench, chip, peaks_nm = session.bench, session.chip, centred.wavelengths_nm(0.0)
+    fsr_nm = centred.measured.fsr_nm or chip.fsr_nm
+    bench.light.on()
+    bench.electrodes.set(centred.electrodes_v(0.0))
     for offsets in _SEARCHES:
         session.progress(0.5, "finding each channel's order")
         steps_nm, readings_w = np.round(peaks_nm + half_width_nm * offsets[:, np.newaxis], 4), []
@@ -54,12 +63,13 @@ def _find_orders_nm(session: Session, peaks_nm: FloatArray, half_width_nm: float
             readings_w.append(bench.read_w(output_labels(chip), averaging_s=0.01))
         for channel, output_w in enumerate(np.array(readings_w).T):
             best = int(np.argmax(output_w))
-            if not 0 < best < len(offsets) - 1 or output_w[best - 1 : best + 2].min() < 10 * floor_w(chip, 0.01):
+            if not 0 < best < len(offsets) - 1 or output_w[best - 1 : best + 2].min() < 10 * floor_w(bench, 0.01):
                 raise ChipError(
                     f"channel {channel + 1}: no order of the cascade lies near {peaks_nm[channel]:.3f} nm. Correct its "
                     "resonance_nm in the bench file from 'aeflab sweep', and check its laser and fibre."
                 )
             near = slice(best - 1, best + 2)
             one_ring = output_w[near] ** (1 / len(chip.rings))
-            peaks_nm[channel] = peak_position(steps_nm[near, channel], one_ring, chip.fsr_nm)
+            peaks_nm[channel] = peak_position(steps_nm[near, channel], one_ring, fsr_nm)
+    rest(bench)
     return peaks_nm

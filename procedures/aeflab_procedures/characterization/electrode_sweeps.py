@@ -11,7 +11,7 @@ from aeflab.arrays import FloatArray
 from aeflab.errors import ChipError
 from aeflab.records.runs import Trace
 from aeflab.units import dbm_to_w, format_power
-from aeflab_procedures.calibration.electrode_scans import scan_span_v
+from aeflab_procedures.characterization.span import scan_span_v
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.averaging import averaging_for_s, floor_w, output_labels
 
@@ -54,7 +54,7 @@ class ElectrodeSweeper:
         return float(self.bench.read_w([self._outputs[channel]], averaging_s=_GLANCE_S)[0])
 
     def is_light(self, light_w: float) -> bool:
-        return light_w > _LEAST_LIGHT * floor_w(self.session.chip, _GLANCE_S)
+        return light_w > _LEAST_LIGHT * floor_w(self.session.bench, _GLANCE_S)
 
     def scan(
         self, *, only: Collection[int] | None = None, channels: Sequence[int] | None = None, rest_v: ArrayLike = 0.0
@@ -107,7 +107,7 @@ class ElectrodeSweeper:
         for stage, ring in enumerate(rings):
             path_v[stage, :-1, ring] = self.levels_v[:-1]
         path_v = path_v.reshape(len(rings) * points, -1)
-        noise_w = floor_w(bench.chip, averaging_s, full_scale_w)
+        noise_w = floor_w(bench, averaging_s, full_scale_w)
         for _ in range(_ATTEMPTS):
             start_s = bench.clock.now()
             readings_w = bench.scan(path_v, [port], averaging_s=averaging_s, full_scale_w=full_scale_w)

@@ -13,10 +13,10 @@ from aeflab.benchfile.schema import BenchConfig, ChipConfig
 from aeflab.errors import InputError, LimitError
 from aeflab.files.documents import suggestion
 from aeflab_procedures.alignment.align import align, require_probe
-from aeflab_procedures.calibration.electrode_scans import scan_span_v
 from aeflab_procedures.characterization import resonances, responses
 from aeflab_procedures.characterization.electrode_sweeps import ElectrodeSweeper
 from aeflab_procedures.characterization.reference import load_reference
+from aeflab_procedures.characterization.span import scan_span_v
 from aeflab_procedures.framework import parameters
 from aeflab_procedures.framework.base import BenchProcedure
 from aeflab_procedures.framework.session import TIME, Session

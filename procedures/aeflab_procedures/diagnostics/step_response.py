@@ -13,7 +13,8 @@ from aeflab.records.calibration import Calibration
 from aeflab.units import dbm_to_w, format_power, w_to_dbm
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.averaging import averaging_for_s, floor_w, output_labels
-from aeflab_procedures.measurement.transfer import set_control, take_position
+from aeflab_procedures.measurement.levels import set_control
+from aeflab_procedures.measurement.operating_point import apply_operating_point
 
 _FIRST_HOLD_S = 0.25
 _READINGS_A_HOLD = 40
@@ -43,14 +44,14 @@ class Plant:
             bench.light.on()
             self.ports = [list(bench.chip.ports)[int(np.argmax(bench.read_w(averaging_s=0.05)))]]
         else:
-            take_position(session, calibration)
+            apply_operating_point(session, calibration)
             set_control(bench, calibration, calibration.top)
             self.ports = output_labels(bench.chip)
         peak_w = float(bench.read_w(self.ports, averaging_s=0.05).max())
         resting_w = peak_w * self.rest_w / self.high_w
         self._full_scale_w = _RANGE_HEADROOM * peak_w
         self._averaging_s = averaging_for_s(bench, _WANTED_NOISE * resting_w, 0.1, max(self._full_scale_w, 0.0))
-        if floor_w(bench.chip, self._averaging_s) > _MOST_NOISE / 10 * resting_w:
+        if floor_w(bench, self._averaging_s) > _MOST_NOISE / 10 * resting_w:
             bench.check()
             raise ChipError(
                 f"no light to close the loop on: the brightest port reads {format_power(max(peak_w, 0.0))}. Check the "

@@ -20,8 +20,8 @@ from aeflab.units import dbm_to_w, format_power
 from aeflab_procedures.framework import parameters
 from aeflab_procedures.framework.base import CalibratedProcedure
 from aeflab_procedures.framework.session import TIME, Session
+from aeflab_procedures.measurement.operating_point import apply_operating_point
 from aeflab_procedures.measurement.spectra import default_span_nm, default_step_nm
-from aeflab_procedures.measurement.transfer import take_position
 
 _WAVELENGTH, _POWER = "Wavelength (nm)", "Power (W)"
 _MOST_SWEEPS = 3
@@ -113,7 +113,7 @@ class ResonanceSweep(CalibratedProcedure):
         if self._start is None:
             session.settle_stage()
         else:
-            take_position(session, self._start)
+            apply_operating_point(session, self._start)
         bench.light.set_power_dbm(power_dbm)
         sweep, fit = self._sweep_and_fit(session, span)
         for _ in range(_MOST_SWEEPS - 1 if bench.sweeper.triggered else 0):

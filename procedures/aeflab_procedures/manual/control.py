@@ -13,11 +13,11 @@ from aeflab.bench.roles import Laser, Tec
 from aeflab.benchfile.schema import TAP, ChipConfig
 from aeflab.errors import AbortedError, ChipError, InputError, InstrumentError
 from aeflab.records.calibration import Calibration
-from aeflab_procedures.calibration.chain import require_passed
+from aeflab_procedures.calibration.budget import require_passed
 from aeflab_procedures.calibration.restore import restore
 from aeflab_procedures.framework.session import Emit, Session
 from aeflab_procedures.manual.point import KnobLimits, OperatingPoint
-from aeflab_procedures.measurement.transfer import check_limits
+from aeflab_procedures.measurement.operating_point import check_limits
 
 _FIRST_POWER_DBM = 0.0  # where the power knob starts if the laser is dark: 1 mW
 _AVERAGING_S = 0.01

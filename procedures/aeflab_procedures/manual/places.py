@@ -37,7 +37,7 @@ def measure_places(manual: ManualControl) -> list[Place]:
     with manual.measuring():
         manual.bench.light.tune(point.wavelengths_nm(point.range_l))
         volts, output_w = _scan_electrodes(manual)
-    noise_w = np.hypot(floor_w(chip, _AVERAGING_S, float(output_w.max())), _RELATIVE_NOISE * output_w)
+    noise_w = np.hypot(floor_w(manual.bench, _AVERAGING_S, float(output_w.max())), _RELATIVE_NOISE * output_w)
     fit = fit_resonance(volts, output_w, free=("centre", "width", "height"), noise=noise_w, finesse=finesses)
     misfits = np.sqrt(np.mean((fit.fitted - output_w) ** 2, axis=1)) / output_w.max(axis=1)
     places = []
@@ -59,7 +59,7 @@ def _scan_electrodes(manual: ManualControl) -> tuple[FloatArray, FloatArray]:
     held_v, ports = point.electrodes_v(point.range_l), output_labels(chip)[: len(chip.columns)]
     bench.electrodes.set(held_v)
     held_w = bench.read_w(ports, averaging_s=_AVERAGING_S)
-    if held_w.min() < _MIN_SNR * floor_w(chip, _AVERAGING_S):
+    if held_w.min() < _MIN_SNR * floor_w(bench, _AVERAGING_S):
         raise ChipError("too little light reaches the output to place the rings. Calibrate first.")
     span, reach_v = bench.electrodes.span_v, _WIDEST_SCAN_HALF_WIDTHS * 1e3 * chip.half_width_nm / chip.tuning_pm_per_v
     scan_v = np.linspace(max(span.low, -reach_v / 2), min(span.high, reach_v / 2), _POINTS)

@@ -8,14 +8,13 @@ from aeflab.arrays import FloatArray
 from aeflab.errors import InputError
 from aeflab.model.mapping import Tail, exact_softmax
 from aeflab.records.calibration import Calibration
-from aeflab_procedures.calibration.chain import require_passed
-from aeflab_procedures.calibration.electrode_scans import has_lines
+from aeflab_procedures.calibration.budget import require_passed
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.manual.control import ManualControl
 from aeflab_procedures.manual.point import OperatingPoint
 from aeflab_procedures.softmax.controller import LoopSettings
 from aeflab_procedures.softmax.one_row import Row, RowLoop
-from aeflab_procedures.tracking.drift_correction import Tracker, Trim
+from aeflab_procedures.tracking.drift_correction import DriftCorrection, Tracker
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,7 @@ class LiveRow:
     row: Row
     exact: FloatArray
     trims: int
-    last_trim: Trim | None
+    last_trim: DriftCorrection | None
 
     @property
     def settled(self) -> bool:
@@ -50,7 +49,7 @@ class Rows:
     def __init__(self, manual: ManualControl) -> None:
         self._manual, self._loop = manual, RowLoop(manual.bench)
         self._tracker: Tracker | None = None
-        self._last_trim: Trim | None = None
+        self._last_trim: DriftCorrection | None = None
 
     def run(self, request: RowRequest) -> LiveRow:
         manual = self._manual
@@ -64,7 +63,7 @@ class Rows:
         if request.from_full_power:
             self._loop = RowLoop(manual.bench)
         row = self._loop.run(self._drive(), request.logits, request.tail, request.settings)
-        trims = self._tracker.trims if self._tracker else 0
+        trims = self._tracker.corrections if self._tracker else 0
         return LiveRow(row, exact_softmax(request.logits), trims, self._last_trim)
 
     def _drive(self) -> Calibration:
@@ -78,10 +77,10 @@ class Rows:
     def _track(self) -> None:
         manual, first = self._manual, self._tracker is None
         if self._tracker is None:
-            if not has_lines(drive := self._drive()):
+            if not (drive := self._drive()).has_lines:
                 raise InputError("this calibration has no fitted lines to track. Make one with Calibrate.")
             self._tracker = Tracker(Session(manual.bench), drive)
         if first or self._tracker.due_in_s <= 0:
-            self._last_trim = self._tracker.trim()
+            self._last_trim = self._tracker.correct()
             manual.calibration = self._tracker.calibration
             manual.point = OperatingPoint.of(manual.calibration).changed(control=manual.point.control)

@@ -41,13 +41,13 @@ def _listed(manual: ManualControl, control: FloatArray) -> tuple[FloatArray, Flo
     bench, chip, input_w = manual.bench, manual.bench.chip, dbm_to_w(manual.point.power_dbm)
     levels_v, ports = manual.point.electrodes_v(control[:, np.newaxis]), output_labels(chip)
     outputs_w = bench.scan(levels_v, ports, averaging_s=_ROUGH_S, full_scale_w=input_w)
-    most_w = 1.5 * np.maximum(outputs_w.max(axis=1), 0.0) + 10 * floor_w(chip, _ROUGH_S, input_w)
+    most_w = 1.5 * np.maximum(outputs_w.max(axis=1), 0.0) + 10 * floor_w(bench, _ROUGH_S, input_w)
     groups, noise_w = np.log10(most_w.max() / most_w) // _DECADES_A_RANGE, np.empty(len(control))
     for group in np.unique(groups):
         chosen = groups == group
         scale_w = min(float(most_w[chosen].max()), input_w)
         outputs_w[chosen] = bench.scan(levels_v[chosen], ports, averaging_s=_FINE_S, full_scale_w=scale_w)
-        noise_w[chosen] = floor_w(chip, _FINE_S, scale_w)
+        noise_w[chosen] = floor_w(bench, _FINE_S, scale_w)
     return outputs_w, noise_w
 
 
@@ -60,4 +60,4 @@ def _stepped(
         bench.electrodes.set(manual.point.electrodes_v(level))
         outputs_w.append(bench.read_w(output_labels(bench.chip), averaging_s=_FINE_S))
         progress((index + 1) / len(control))
-    return np.array(outputs_w), np.full(len(control), floor_w(bench.chip, _FINE_S))
+    return np.array(outputs_w), np.full(len(control), floor_w(bench, _FINE_S))

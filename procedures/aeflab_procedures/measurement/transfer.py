@@ -1,146 +1,110 @@
-"""Put a calibration on the bench, send control levels through it, and measure its transfer."""
+"""Measure a calibrated chip's transfer: its output against the control level."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from aeflab.analysis.calibration.transfer import Transfer, from_rounds
 from aeflab.arrays import FloatArray
 from aeflab.bench.bench import Bench
-from aeflab.errors import ChipError, InputError
 from aeflab.records.calibration import Calibration
-from aeflab.units import dbm_to_w, format_power
+from aeflab.units import dbm_to_w
 from aeflab_procedures.framework.session import Session
-from aeflab_procedures.measurement.averaging import averaging_for_s, floor_w, output_labels
+from aeflab_procedures.measurement.averaging import SHORTEST_S
+from aeflab_procedures.measurement.levels import (
+    peaks_w,
+    play_rows,
+    reading_noise,
+    rest,
+    set_power,
+    too_dark,
+    uses_lists,
+)
 
-SETTLED = 3e-4
-"""Half-widths that the heaters may still have to go, for a measurement of the transfer."""
-
-_ROUNDS = 4
-_GROUP_WIDTH = 1.2  # of control: the levels that share a range and an averaging time
-_WANTED_NOISE = 2e-4
-
-
-def check_limits(bench: Bench, calibration: Calibration) -> None:
-    """Refuse a calibration that this bench may not play, before any of it is sent."""
-    calibration.require_chip(bench.config)
-    try:
-        _check_values(bench, calibration)
-    except InputError as error:
-        error.add_note("That value is from the calibration. If it or the limits were edited, calibrate again.")
-        raise
-
-
-def _check_values(bench: Bench, calibration: Calibration) -> None:
-    ends = np.array([[0.0], [calibration.range_l or 0.0]])
-    bench.heaters.checked(calibration.heaters_v)
-    bench.electrodes.checked(calibration.electrodes_v(ends))
-    bench.light.check_power(calibration.power_dbm)
-    for channel, wavelengths_nm in zip(bench.chip.channels, calibration.wavelengths_nm(ends).T, strict=True):
-        for wavelength_nm in wavelengths_nm:
-            bench.light.check_wavelength(channel.laser, wavelength_nm)
-    if bench.stage.controlled:
-        bench.stage.check_setpoint(calibration.temperature_c)
+_WANTED_NOISE = 1.5e-4  # a fifth of the error of five good rings
+# With lists and without. A list keeps a round short, so that the light cannot wander within it. Without lists each
+# step costs so many exchanges that it pays to stay longer.
+_MOST_REPEATS = {True: 8, False: 128}
+_LEAST_PAIRS = 2  # of rounds, so that each direction has a scatter of its own
+_LEAST_LIGHT = 10.0  # at I = L, over the noise of one reading
 
 
-def take_position(session: Session, calibration: Calibration) -> None:
-    """Bring the bench to the calibration's operating point, and wait until the rings have arrived."""
-    bench = session.bench
-    check_limits(bench, calibration)
-    session.settle_stage(calibration.temperature_c)
-    session.progress(0.0, "restoring the operating point")
-    session.heating.set(calibration.heaters_v)
-    bench.light.set_power_dbm(calibration.power_dbm)
-    rest(bench, calibration)
+def with_peaks(bench: Bench, calibration: Calibration) -> Calibration:
+    """Read each channel's output at I = L afresh. That is the paper's C, and it sets the meter's range."""
+    set_power(bench, calibration, calibration.power_dbm)
     bench.light.on()
-    session.heating.settle(SETTLED * bench.chip.half_width_nm)
+    top = np.full((1, len(calibration.channels)), calibration.top)
+    found_w = play_rows(bench, calibration, [top], SHORTEST_S, [np.array([32])], 16)[0][0]
+    if found_w.min() < _LEAST_LIGHT * reading_noise(bench, calibration)[0]:
+        raise too_dark(bench, int(np.argmin(found_w)), float(found_w.min()))
+    return calibration.with_channels(one_point_scale=dbm_to_w(calibration.power_dbm) / found_w)
 
 
-def rest(bench: Bench, calibration: Calibration) -> None:
-    """Wait in the middle of the range, where the electrodes are near 0 V and so relax least."""
-    set_control(bench, calibration, (calibration.range_l or 0.0) / 2)
+class TransferMeter:
+    """Passes rising control levels down and up in turn, so that a drift does not tilt the curve and hysteresis shows.
 
+    The parts that it measures may lie apart in time. Their differences then show how the chip wanders.
+    """
 
-def set_control(bench: Bench, calibration: Calibration, level: float) -> None:
-    """Put every channel at one control level."""
-    bench.light.tune(np.round(calibration.wavelengths_nm(level), 4))
-    bench.electrodes.set(calibration.electrodes_v(level))
+    def __init__(self, bench: Bench, calibration: Calibration, control: FloatArray) -> None:
+        self._bench, self._calibration, self._control = bench, calibration, control
+        self._parts: list[FloatArray] = []
+        floor_w, relative = reading_noise(bench, calibration)
+        expected_w = float(peaks_w(calibration).min()) * np.exp(control - calibration.top)
+        noise = np.hypot(floor_w / expected_w, relative) * calibration.weight(control)
+        # Powers of two, so that a meter with no log seldom needs another averaging time.
+        most = _MOST_REPEATS[uses_lists(bench, calibration)]
+        wanted = np.clip((noise / max(relative, noise.max() / math.sqrt(most))) ** 2, 1, most)
+        self._repeats = (2 ** np.round(np.log2(wanted))).astype(np.int64)
+        self._pairs_needed = float(np.max(noise**2 / self._repeats)) / _WANTED_NOISE**2 / 2
 
+    def measure_part(self, budget_s: float, share: float = 1.0) -> None:
+        """Measure for about ``budget_s`` of bench time, or less if this ``share`` of the averaging needs less."""
+        bench, calibration, repeats = self._bench, self._calibration, self._repeats
+        rising = np.repeat(self._control[:, np.newaxis], len(calibration.channels), axis=1)
+        start_s, pairs, rounds = bench.clock.now(), _LEAST_PAIRS, []
+        while pairs >= 1:
+            rows, counts = [rising[::-1], rising] * pairs, [repeats[::-1], repeats] * pairs
+            outputs_w = play_rows(bench, calibration, rows, SHORTEST_S, counts, 2 * int(repeats.max()))
+            rounds += [output_w[:: 1 if number % 2 else -1] for number, output_w in enumerate(outputs_w)]
+            done, spent_s = len(rounds) // 2, bench.clock.now() - start_s
+            pairs = int(min(share * self._pairs_needed - done, done * (budget_s - spent_s) / max(spent_s, 1e-9)))
+        rest(bench)
+        self._parts.append(np.array(rounds) / dbm_to_w(calibration.power_dbm))
 
-def play(
-    bench: Bench, calibration: Calibration, control: FloatArray, averaging_s: float, full_scale_w: float
-) -> FloatArray:
-    """The (points, channels) outputs at (points, channels) control levels."""
-    chip, ports = bench.chip, output_labels(bench.chip)
-    if chip.topology != "shared":
-        levels_v = calibration.electrodes_v(control[:, [ring.channel - 1 for ring in chip.rings]])
-        return bench.scan(levels_v, ports, averaging_s=averaging_s, full_scale_w=full_scale_w)
-    bench.electrodes.set(calibration.electrodes_v(0.0))
-    readings_w = np.empty(control.shape)
-    for index, wavelengths_nm in enumerate(np.round(calibration.wavelengths_nm(control), 4)):
-        bench.light.tune(wavelengths_nm)
-        readings_w[index] = bench.read_w(ports, averaging_s=averaging_s, full_scale_w=full_scale_w)
-    return readings_w
-
-
-def peak_outputs_w(bench: Bench, calibration: Calibration) -> FloatArray:
-    """Each channel's output at I = L and the calibration's power."""
-    bench.light.set_power_dbm(calibration.power_dbm)
-    bench.light.on()
-    set_control(bench, calibration, calibration.top)
-    peaks_w = bench.read_w(output_labels(bench.chip), averaging_s=0.05)
-    if peaks_w.min() < 100 * floor_w(bench.chip, 0.05):
-        raise _too_dark(bench, int(np.argmin(peaks_w)), "the top of the range", float(peaks_w.min()))
-    return peaks_w
+    def transfers(self) -> list[Transfer]:
+        """One for each channel, from all the parts so far."""
+        calibration = self._calibration
+        tops_w = dbm_to_w(calibration.power_dbm) * np.array([part[:, -1].mean(axis=0) for part in self._parts]).min(0)
+        if tops_w.min() < _LEAST_LIGHT * reading_noise(self._bench, calibration)[0]:
+            raise too_dark(self._bench, int(np.argmin(tops_w)), float(tops_w.min()))
+        return [
+            from_rounds(calibration.top, self._control, [part[:, :, channel] for part in self._parts])
+            for channel in range(len(calibration.channels))
+        ]
 
 
 def measure_transfers(
-    session: Session, calibration: Calibration, control: FloatArray, budget_s: float
+    session: Session,
+    calibration: Calibration,
+    control: FloatArray,
+    budget_s: float,
+    parts: int = 1,
+    between: Callable[[], object] = lambda: None,
 ) -> list[Transfer]:
-    """Each channel's transfer at rising control levels, in about ``budget_s`` of averaging or less.
+    """Each channel's transfer at rising control levels that end at I = L, in about ``budget_s`` of bench time or less.
 
-    The levels are passed up and down in turn, so that a drift does not tilt the curve, and hysteresis shows.
+    ``between`` is called before each of the ``parts``, and after the last.
     """
-    bench, top, channels = session.bench, calibration.top, len(calibration.channels)
-    peaks_w = peak_outputs_w(bench, calibration)
-    groups = ((top - control) // _GROUP_WIDTH).astype(np.int64)
-    members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
-    exposures = _exposures(bench, [np.exp(control[levels] - top) for levels in members], peaks_w, budget_s)
-    rounds_w = np.empty((_ROUNDS, len(control), channels))
-    for number in range(_ROUNDS):
-        direction = 1 if number % 2 else -1
-        for levels, exposure in list(zip(members, exposures, strict=True))[::-direction]:
-            each = np.repeat(control[levels[::direction], np.newaxis], channels, axis=1)
-            rounds_w[number, levels[::direction]] = play(bench, calibration, each, *exposure)
-        session.progress((number + 1) / _ROUNDS)
-    rest(bench, calibration)
+    bench = session.bench
+    meter, start_s = TransferMeter(bench, with_peaks(bench, calibration), control), bench.clock.now()
+    for part in range(parts):
+        between()
+        meter.measure_part(budget_s / parts, 1 / parts)
+        session.progress((part + 1) / parts)
+        if bench.clock.now() - start_s > 4 * budget_s:
+            break
+    between()
     bench.check()
-    if (mean_w := rounds_w.mean(axis=0)).min() <= 0:
-        level, channel = np.unravel_index(np.argmin(mean_w), mean_w.shape)
-        raise _too_dark(bench, int(channel), f"I = {control[level]:.2f}", 0.0)
-    shares = rounds_w / dbm_to_w(calibration.power_dbm)
-    return [from_rounds(top, control, shares[:, :, channel], groups) for channel in range(channels)]
-
-
-def _exposures(
-    bench: Bench, groups: list[FloatArray], peaks_w: FloatArray, budget_s: float
-) -> list[tuple[float, float]]:
-    """(averaging time, full scale) for each group of expected outputs: equal noise in all, as low as time allows."""
-    noise = _WANTED_NOISE * math.sqrt(_ROUNDS)
-    scales_w = [2 * float(peaks_w.max() * shares.max()) for shares in groups]
-    while True:
-        times_s = [
-            averaging_for_s(bench, noise * float(peaks_w.min() * shares.min()), math.inf, scale_w)
-            for shares, scale_w in zip(groups, scales_w, strict=True)
-        ]
-        if _ROUNDS * sum(len(g) * t for g, t in zip(groups, times_s, strict=True)) <= budget_s or noise > 1:
-            return list(zip(times_s, scales_w, strict=True))
-        noise *= 1.2
-
-
-def _too_dark(bench: Bench, channel: int, where: str, power_w: float) -> ChipError:
-    bench.check()
-    return ChipError(
-        f"no light on channel {channel + 1} at {where}: the output is {format_power(max(power_w, 0.0))}, which is "
-        "lost in the meter's noise. Check the fibre coupling; if that is good, the rings have moved: calibrate again."
-    )
+    return meter.transfers()

@@ -19,10 +19,10 @@ class LoopSettings:
     ki: float | None = None
     """None takes the law's default. ``ki`` counts for each pass."""
     tolerance: float | None = None
-    """How near to S_ref the sum must be, as a fraction. None takes 0.1%, or more if the power's step is coarser."""
+    """How near to S_ref the sum must be, as a fraction. None follows the calibration and the bench's noise."""
     max_passes: int = 40
     settle_s: float = 0.0
-    """An extra wait after each change of power, for an actuator that lags."""
+    """The least wait after each change of power."""
 
     def __post_init__(self) -> None:
         if self.law not in DEFAULT_GAINS:

@@ -10,9 +10,9 @@ from aeflab.bench.bench import Bench
 from aeflab.errors import InputError
 from aeflab.model.mapping import Tail, check_logits, control_levels
 from aeflab.records.calibration import Calibration, load_calibration
-from aeflab_procedures.calibration.chain import require_passed
+from aeflab_procedures.calibration.budget import require_passed
 from aeflab_procedures.calibration.restore import restore
-from aeflab_procedures.framework.runner import left_safe
+from aeflab_procedures.framework.endings import left_safe
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.softmax.controller import Law, LoopSettings
 from aeflab_procedures.softmax.many_rows import checked_rows, unsettled_error
@@ -22,7 +22,26 @@ from aeflab_procedures.tracking.drift_correction import Tracker
 class ChipSoftmax:
     """A calibrated bench as a function: ``ChipSoftmax(bench, calibration)(x, axis=-1)``.
 
-    It restores the calibration at the first call, and holds it. A failure, or closing the bench, ends safe.
+    It restores the calibration at the first call, and holds it against drift. It writes no run folder. A failure, or
+    closing the bench, ends safe.
+
+    Parameters
+    ----------
+    bench : Bench
+        An open bench.
+    calibration : Calibration, str or Path
+        A calibration of that chip that has passed, its file, or its run folder.
+    law : {"log", "pi"}
+        How the input power is steered. See ``Softmax``.
+    tail : {"drop", "clamp"}
+        Whether a logit more than L below its row's maximum gets probability 0, or is sent at I = 0.
+
+    Raises
+    ------
+    InputError
+        If the calibration is unfinished or for another chip.
+    ToleranceError
+        If it did not pass.
     """
 
     def __init__(
@@ -36,6 +55,27 @@ class ChipSoftmax:
         self._holding: tuple[Session, Tracker] | None = None
 
     def __call__(self, x: ArrayLike, axis: int = -1) -> FloatArray:
+        """The softmax of ``x`` along an axis, as the chip gives it.
+
+        Parameters
+        ----------
+        x : array_like
+            Logits of any shape. ``-inf`` masks one.
+        axis : int
+            The axis along which the probabilities add up to 1, within the loop's tolerance.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped like ``x``.
+
+        Raises
+        ------
+        InputError
+            If a logit is NaN or ``+inf``, or a row is all masked.
+        ToleranceError
+            If the loop does not settle on a row.
+        """
         try:
             moved = np.moveaxis(np.asarray(x), axis, -1)
         except ValueError as error:
@@ -58,5 +98,5 @@ class ChipSoftmax:
             session = Session(bench)
             self._holding = session, Tracker(session, restore(session, self.calibration))
         elif self._holding[1].due_in_s <= 0:
-            self._holding[1].trim()
+            self._holding[1].correct()
         return self._holding

@@ -1,25 +1,29 @@
-"""One row of logits through the chip, under closed-loop control of the input power."""
+"""Rows of logits through the chip, each under closed-loop control of the input power."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from aeflab.arrays import FloatArray
+from aeflab.arrays import FloatArray, IntArray
 from aeflab.bench.bench import Bench
 from aeflab.errors import ChipError
 from aeflab.model.mapping import Tail, control_levels
 from aeflab.records.calibration import Calibration
 from aeflab.units import dbm_to_w, format_power, w_to_dbm
-from aeflab_procedures.measurement.averaging import averaging_for_s
-from aeflab_procedures.measurement.transfer import play
+from aeflab_procedures.measurement.levels import play_rows, set_power
+from aeflab_procedures.measurement.row_timing import HEADROOM, RowTiming, channel_weights, dealt, row_timing
 from aeflab_procedures.softmax.controller import Controller, LoopSettings
 
-_HEADROOM = 0.7  # S_ref over what a lone maximum gives at full power
-_DEFAULT_TOLERANCE = 1e-3
 _STEADY = 3.0  # tolerances that the output may move during a pass
-_DARK = 0.05
+_DARK = 0.05  # of the output that the calibration expects
+_POWER_SETTLED = 0.3  # of the tolerance
+# On a bench whose light is unsteady, the default tolerance is about what a pass misses by. A row that is unluckier
+# than this many passes gets a tolerance that grows by this factor with each, up to so many times.
+_PATIENT_PASSES, _WIDENING, _WIDEST = 4, 1.2, 5.0
+_UNSTEADY_BENCH = 5e-4
 
 Ending = Literal["settled", "saturated", "oscillating", "unsteady", "too slow"]
 
@@ -40,74 +44,137 @@ class Row:
         return self.ending == "settled"
 
 
+@dataclass(frozen=True)
+class Pass:
+    """One trip of a row's levels through the chip."""
+
+    shares: FloatArray
+    """Each reading over S_ref, in falling order of the levels."""
+    power_dbm: float
+    creep: float
+    """How far the first reading had changed when it was taken again at the end. 0 if it was not."""
+
+    @property
+    def top_per_w(self) -> float:
+        """What the largest logit gave for each watt of input."""
+        return float(self.shares[0]) / dbm_to_w(self.power_dbm)
+
+
+@dataclass(frozen=True)
+class StartedRow:
+    """A row that has had its first pass."""
+
+    length: int
+    places: IntArray
+    """Where in the row each of the levels belongs."""
+    levels: FloatArray
+    """In falling order."""
+    first: Pass
+
+    @property
+    def load(self) -> float:
+        """The first pass's sum over its largest reading. The loop will need that many times less power."""
+        return float(self.first.shares.sum() / max(self.first.shares[0], 1e-30))
+
+
 class RowLoop:
     """The bench must be at the calibration's operating point. The power carries over from one row to the next."""
 
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
         self._power_dbm: float | None = None
+        self._latest: Pass | None = None
+        self._falling = True
 
     def run(self, calibration: Calibration, logits: FloatArray, tail: Tail, settings: LoopSettings) -> Row:
-        bench, span = self._bench, self._bench.light.power_span_dbm
-        sent, levels = control_levels(logits, calibration.top, tail)
-        order = np.argsort(-levels, kind="stable")
-        control = _dealt(levels[order], len(calibration.channels))
-        weights, reference_w, peak_w = _reference(calibration)
-        tolerance = settings.tolerance or max(_DEFAULT_TOLERANCE, 0.75 * (10 ** (span.step / 10) - 1))
-        full_scale_w = 1.2 * peak_w
-        averaging_s = averaging_for_s(bench, tolerance / 4 * reference_w / math.sqrt(len(sent)), 0.1, full_scale_w)
-        high_dbm = calibration.power_dbm
-        power_dbm = min(high_dbm if self._power_dbm is None else self._power_dbm, high_dbm)
-        controller = Controller(settings, dbm_to_w(power_dbm), dbm_to_w(span.low), dbm_to_w(high_dbm))
-        first: FloatArray | None = None
-        sums: list[float] = []
-        powers_dbm: list[float] = []
-        ending: Ending | None = None
-        while ending is None:
-            bench.light.set_power_dbm(power_dbm)
-            bench.wait(settings.settle_s)
-            readings = play(bench, calibration, control, averaging_s, full_scale_w) * weights / reference_w
-            shares = readings[:-1].ravel()[: len(sent)]
-            first = shares if first is None else first
-            sums.append(float(shares.sum()))
-            powers_dbm.append(power_dbm)
-            self._require_light(readings[0, 0] * _HEADROOM * 10 ** ((high_dbm - power_dbm) / 10), power_dbm, high_dbm)
-            steady = abs(readings[-1, 0] - readings[0, 0]) <= _STEADY * tolerance * max(readings[0, 0], 0.3)
-            wanted_dbm = w_to_dbm(controller.next_power_w(max(sums[-1], 1e-6)))
-            power_dbm = min(max(round(wanted_dbm, 3), span.low), high_dbm)
-            stuck = powers_dbm[-3:] == [power_dbm] * 3 and power_dbm == (span.low if sums[-1] > 1 else high_dbm)
-            ending = _ending(sums, tolerance, steady=steady, stuck=stuck, last=len(sums) >= settings.max_passes)
-        self._power_dbm = powers_dbm[-1] if ending == "settled" else None
-        assert first is not None
-        closed, opened = np.zeros((2, len(logits)))
-        closed[sent[order]], opened[sent[order]] = np.maximum(shares, 0.0), first / max(sums[0], 1e-300)
-        return Row(closed, opened, tuple(sums), tuple(powers_dbm), ending)
+        """One row from start to end."""
+        return self.finish(calibration, self.start(calibration, [logits], tail, settings)[0], settings)
 
-    def _require_light(self, share: float, power_dbm: float, high_dbm: float) -> None:
-        """``share`` is the largest logit's output over what the calibration expects at this power."""
-        if share < _DARK and power_dbm == high_dbm:
+    def start(
+        self, calibration: Calibration, rows: Sequence[FloatArray], tail: Tail, settings: LoopSettings
+    ) -> list[StartedRow]:
+        """The first pass of several rows, all at one power and so in one list."""
+        sent = [control_levels(row, calibration.top, tail) for row in rows]
+        orders = [np.argsort(-levels, kind="stable") for _, levels in sent]
+        falling = [levels[order] for (_, levels), order in zip(sent, orders, strict=True)]
+        carried_dbm = self._power_dbm if len(rows) == 1 and self._power_dbm is not None else calibration.power_dbm
+        timing = row_timing(self._bench, calibration, max(map(len, falling)), settings.tolerance)
+        passes = self._play(calibration, falling, min(carried_dbm, calibration.power_dbm), timing, settings)
+        return [
+            StartedRow(len(row), places[order], levels, first)
+            for row, (places, _), order, levels, first in zip(rows, sent, orders, falling, passes, strict=True)
+        ]
+
+    def finish(self, calibration: Calibration, row: StartedRow, settings: LoopSettings) -> Row:
+        """Steer the power, pass after pass, until the row's readings add up to S_ref."""
+        low_dbm, high_dbm = self._bench.light.power_span_dbm.low, calibration.power_dbm
+        timing = row_timing(self._bench, calibration, len(row.levels), settings.tolerance)
+        may_widen = settings.tolerance is None and (calibration.measured.power_scatter or 0.0) > _UNSTEADY_BENCH
+        controller = Controller(settings, dbm_to_w(row.first.power_dbm), dbm_to_w(low_dbm), dbm_to_w(high_dbm))
+        passes, sums, last = [row.first], [float(row.first.shares.sum())], row.first
+        # The light may have wandered since the first pass. The newest reading of a largest logit says how far.
+        assert self._latest is not None
+        ratio = row.load * self._latest.top_per_w * dbm_to_w(row.first.power_dbm)
+        while True:
+            power_dbm = min(max(round(w_to_dbm(controller.next_power_w(max(ratio, 1e-6))), 3), low_dbm), high_dbm)
+            widening = min(_WIDENING ** max(len(sums) - _PATIENT_PASSES, 0), _WIDEST) if may_widen else 1.0
+            tolerance = widening * timing.tolerance
+            is_steady = abs(last.creep) <= _STEADY * tolerance * max(last.shares[0], 0.3)
+            at_limit = power_dbm == (low_dbm if sums[-1] > 1 else high_dbm)
+            is_stuck = at_limit and [each.power_dbm for each in passes[-3:]] == [power_dbm] * 3
+            ending = _ending(sums, tolerance, steady=is_steady, stuck=is_stuck, last=len(sums) >= settings.max_passes)
+            if ending is not None:
+                break
+            [last] = self._play(calibration, [row.levels], power_dbm, timing, settings)
+            passes.append(last)
+            sums.append(ratio := float(last.shares.sum()))
+        self._power_dbm = last.power_dbm if ending == "settled" else None
+        closed, opened = np.zeros((2, row.length))
+        closed[row.places], opened[row.places] = np.maximum(last.shares, 0.0), row.first.shares / max(sums[0], 1e-300)
+        return Row(closed, opened, tuple(sums), tuple(each.power_dbm for each in passes), ending)
+
+    def _play(
+        self,
+        calibration: Calibration,
+        rows: list[FloatArray],
+        power_dbm: float,
+        timing: RowTiming,
+        settings: LoopSettings,
+    ) -> list[Pass]:
+        """One pass of each row of falling levels."""
+        bench, measured = self._bench, calibration.measured
+        set_power(bench, calibration, power_dbm, settings.settle_s, within=_POWER_SETTLED * timing.tolerance)
+        # If the light's lag is not known, the first level comes again at the end, to show if it had settled.
+        again = int(measured.power_lag_s is None)
+        controls, repeats, directions = [], [], []
+        for levels in rows:
+            control = dealt(levels, len(calibration.channels))
+            counts = timing.repeats(len(control))
+            # Passes go down and up in turn, which saves the way back, unless each starts from rest anyway.
+            direction = 1 if self._falling or again or measured.relaxation_s else -1
+            self._falling = not self._falling
+            controls.append(np.concatenate([control, control[:again]])[::direction])
+            repeats.append(np.concatenate([counts, counts[:again]])[::direction])
+            directions.append(direction)
+        outputs_w = play_rows(bench, calibration, controls, timing.averaging_s, repeats, timing.dark_repeats)
+        weights, reference_w = channel_weights(calibration)
+        passes = []
+        for levels, output_w, direction in zip(rows, outputs_w, directions, strict=True):
+            shares = output_w[::direction] * weights / reference_w
+            passes.append(Pass(shares.ravel()[: len(levels)], power_dbm, again * float(shares[-1, 0] - shares[0, 0])))
+            self._require_light(calibration, passes[-1])
+        self._latest = passes[-1]
+        return passes
+
+    def _require_light(self, calibration: Calibration, latest: Pass) -> None:
+        share = latest.top_per_w * dbm_to_w(calibration.power_dbm) * HEADROOM
+        if share < _DARK and math.isclose(latest.power_dbm, calibration.power_dbm):
             self._bench.check()
             raise ChipError(
-                f"the light is lost: at {format_power(dbm_to_w(high_dbm))} in, the output is {max(share, 0.0):.1%} of "
-                "what was calibrated. Check the fibre coupling, then continue with 'aeflab resume'."
+                f"the light is lost: at {format_power(dbm_to_w(latest.power_dbm))} in, the output is "
+                f"{max(share, 0.0):.1%} of what was calibrated. Check the fibre coupling, then continue with "
+                "'aeflab resume'."
             )
-
-
-def _dealt(falling: FloatArray, channels: int) -> FloatArray:
-    """The (steps, channels) control levels of one pass.
-
-    In falling order the electrodes travel least, and neighbouring channels carry like levels. Unused channels rest at
-    I = 0 and are left out of the sum. The first step comes again at the end, to show whether the light held steady.
-    """
-    steps = np.concatenate([falling, np.zeros(-len(falling) % channels)]).reshape(-1, channels)
-    return np.concatenate([steps, steps[:1]])
-
-
-def _reference(calibration: Calibration) -> tuple[FloatArray, float, float]:
-    """Each channel's weight C / max C; S_ref; and the highest output of any channel."""
-    weights = calibration.scales / calibration.scales.max()
-    peaks_w = dbm_to_w(calibration.power_dbm) / np.array([c.one_point_scale or c.scale for c in calibration.channels])
-    return weights, _HEADROOM * float((weights * peaks_w).min()), float(peaks_w.max())
 
 
 def _ending(sums: list[float], tolerance: float, *, steady: bool, stuck: bool, last: bool) -> Ending | None:
@@ -119,6 +186,6 @@ def _ending(sums: list[float], tolerance: float, *, steady: bool, stuck: bool, l
     if not last:
         return None
     errors = np.array(sums[-8:]) - 1
-    if np.count_nonzero(np.diff(np.sign(errors))) < 2:
+    if np.count_nonzero(np.diff(np.sign(errors))) < 2 and np.abs(errors).mean() > 1e-3:
         return "too slow" if steady else "unsteady"
     return "oscillating" if np.abs(errors).mean() > max(10 * tolerance, 0.01) else "unsteady"

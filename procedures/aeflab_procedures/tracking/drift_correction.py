@@ -1,104 +1,125 @@
-"""Short trims that hold a calibration against drift, from measurements alone."""
+"""Short corrections that hold a calibration against drift, from measurements alone."""
 
 import logging
 from dataclasses import dataclass
 
 import numpy as np
 
+from aeflab.arrays import FloatArray
 from aeflab.errors import ChipError
 from aeflab.records.calibration import Calibration
-from aeflab_procedures.calibration import bias_and_gain
-from aeflab_procedures.calibration.electrode_scans import cascade_of, has_lines, lines_of, scan_lines
+from aeflab_procedures.calibration import placement
 from aeflab_procedures.calibration.restore import recover
 from aeflab_procedures.framework.session import Session
-from aeflab_procedures.measurement.transfer import set_control
+from aeflab_procedures.measurement.electrode_scans import Located, locate_rings
+from aeflab_procedures.measurement.levels import set_power
 
 log = logging.getLogger(__name__)
 
-_POINTS = 16
 _FIRST_INTERVAL_S, _LONGEST_INTERVAL_S = 5.0, 60.0
-_MOST_TIME_TRIMMING = 0.08
-_DRIFT_ALLOWED = 1.2e-3  # added error between trims, or a tenth of the design's if that is more
-_HEATER_NUDGE = 0.01  # half-widths at each trim, so small that the heater's slow part does no harm
-_LOST = 0.5  # half-widths
+_MOST_TIME_CORRECTING = 0.08
+_DRIFT_ALLOWED = 1.2e-3  # added error between corrections, or a tenth of the design's if that is more
+_LOST = 0.5  # half-widths: further than this, the slow part of the heaters' move would spoil the next minute
+# Shares of an electrode's reach. The heaters take a drift over when the voltages pass the first, back to the second.
+_CROWDED, _RELIEVED = 0.985, 0.975
+_HEATER_TRIES = 3
 
 
 @dataclass(frozen=True)
-class Trim:
+class DriftCorrection:
     drift_error: float
-    """The error that the rings' drift had added since the trim before."""
+    """The max relative error that the rings' drift had added since the correction before."""
+    row_drift: float
+    """The most that this can have added to a probability."""
     max_rel_error: float
-    """The error just before this trim: the calibrated one, plus all that the drift can have added."""
+    """The error just before this correction: the calibrated one, with the drift."""
     duration_s: float
     realigned: bool
 
 
 class Tracker:
-    """Keeps ``calibration`` up to date. Trims come more often when the rings drift fast, within a share of the time."""
+    """Keeps ``calibration`` up to date. It corrects more often on a fast drift, within a share of the time."""
 
     def __init__(self, session: Session, calibration: Calibration) -> None:
         self._session, self._clock = session, session.bench.clock
         self.calibration = calibration
-        self.trims = self.realignments = 0
-        self.trimming_s = 0.0
+        self.corrections = self.realignments = 0
+        self.correcting_s = 0.0
         self._interval_s = _FIRST_INTERVAL_S
         self._last_s = self._clock.now()
-
-    @property
-    def possible(self) -> bool:
-        return has_lines(self.calibration)
 
     @property
     def due_in_s(self) -> float:
         return self._last_s + self._interval_s - self._clock.now()
 
-    @property
-    def drift_allowed(self) -> float:
-        return max(_DRIFT_ALLOWED, 0.1 * (self.calibration.design_error or 0.0))
-
-    def trim(self) -> Trim:
-        """Leaves the bench at I = L and the calibration's power."""
-        start_s, before = self._clock.now(), self.calibration
-        assert before.quality is not None
+    def correct(self) -> DriftCorrection:
+        """Leaves the electrodes at rest, and the light at the calibration's power."""
+        session, start_s, before = self._session, self._clock.now(), self.calibration
+        quality, change, is_lost = before.quality, np.zeros(1), False
+        assert quality is not None
+        set_power(session.bench, before, before.power_dbm)
         try:
-            self.calibration, drift_error, lost = self._follow(before) if self.possible else (before, 0.0, False)
+            if before.has_lines:
+                located = self._locate(before)
+                change = self._change(before, located.moved_v)
+                self.calibration = self._follow(before, located)
         except ChipError as error:
-            log.warning("A short trim failed: %s", error)
-            drift_error, lost = np.inf, True
-        if lost:
-            self._session.heating.set(self.calibration.heaters_v)
-            self.calibration = recover(self._session, self.calibration)
+            log.warning("The drift could not be followed: %s", error)
+            change, is_lost = change if change.any() else np.array([np.inf, 0.0]), True
+            self.calibration = recover(session, before.with_rings(heater_v=session.heating.levels_v))
             self.realignments += 1
-        set_control(self._session.bench, self.calibration, self.calibration.top)
-        self._session.bench.check()
+        session.bench.check()
         self._last_s = self._clock.now()
         duration_s = self._last_s - start_s
-        self.trims, self.trimming_s = self.trims + 1, self.trimming_s + duration_s
-        self._plan_next(drift_error, 0.0 if lost else duration_s)
-        return Trim(drift_error, before.quality.max_rel_error + drift_error, duration_s, lost)
+        self.corrections, self.correcting_s = self.corrections + 1, self.correcting_s + duration_s
+        drift_error = float(np.expm1(np.ptp(change, axis=-1).max() / 2))
+        # Two entries of a row shift each other by a quarter of their change at most, and small ones by less.
+        shares = np.minimum(0.25, 10 * np.exp(np.linspace(-before.top, 0.0, change.shape[-1])))
+        self._plan_next(drift_error, 0.0 if is_lost else duration_s)
+        # The calibrated error already holds the wander that Verify saw.
+        steady_error = quality.max_rel_error - (0.0 if quality.row_error else quality.part("drift"))
+        worst = max(quality.max_rel_error, steady_error + drift_error)
+        return DriftCorrection(drift_error, float(np.abs(shares * change).max()), worst, duration_s, is_lost)
 
-    def _follow(self, before: Calibration) -> tuple[Calibration, float, bool]:
-        session, lines = self._session, lines_of(before)
-        pm_per_v, steepness = np.array([(line.pm_per_v, line.half_widths_per_v) for line in lines]).T
-        set_control(session.bench, before, before.top)
-        fits = scan_lines(session, before, points=_POINTS, free_width=False)
-        drifted = before.with_rings(
-            line=[n.model_copy(update={"centre_v": f.centre}) for n, f in zip(lines, fits, strict=True)]
+    def _locate(self, calibration: Calibration) -> Located:
+        bench = self._session.bench
+        for _ in range(2):
+            if (located := locate_rings(bench, calibration)).all_seen:
+                return located
+            bench.check()
+            bench.wait(1.0)  # a fibre that was knocked may come back
+        raise ChipError(f"ring {int(np.argmax(np.isnan(located.moved_v))) + 1} cannot be seen where it was.")
+
+    def _change(self, before: Calibration, moved_v: FloatArray) -> FloatArray:
+        """How far the drift has bent ln y, as (cascades, levels)."""
+        drifted = placement.with_centres_moved(before, moved_v)
+        columns = self._session.chip.columns
+        return np.array(
+            [placement.cascade_of(drifted, c).change_from(placement.cascade_of(before, c)) for c in columns]
         )
-        drift_error = max(cascade_of(drifted, c).error_from(cascade_of(before, c)) for c in session.chip.columns)
-        moved = steepness * np.abs([fit.centre - line.centre_v for fit, line in zip(fits, lines, strict=True)])
-        if moved.max() > _LOST:
-            return before, drift_error, True
-        after = bias_and_gain.follow(session, before, fits)
-        # The biases take the drift at once. The heaters take it over bit by bit, before a swing reaches a limit.
-        off_v, free_v = bias_and_gain.off_centre_v(session, after), bias_and_gain.free_v(session, after)
-        if (crowded := np.abs(off_v) > 0.5 * free_v).any():
-            nudge_v = np.clip(off_v, -_HEATER_NUDGE / steepness, _HEATER_NUDGE / steepness)
-            nudge_v *= crowded | (np.abs(off_v) > 0.25 * free_v)
-            session.heating.shift_to(session.heating.shifts_nm + 1e-3 * pm_per_v * nudge_v)
-            after = bias_and_gain.follow(session, after, scan_lines(session, after, points=_POINTS, free_width=False))
-        return after, drift_error, False
+
+    def _follow(self, before: Calibration, located: Located) -> Calibration:
+        """The biases take the drift at once. The heaters take it over before a swing reaches a limit."""
+        session, bench = self._session, self._session.bench
+        moved = located.moved_v * [line.half_widths_per_v for line in before.lines]
+        if np.abs(moved).max() > _LOST:
+            raise ChipError(
+                f"ring {int(np.argmax(np.abs(moved))) + 1} has moved by {np.abs(moved).max():.2f} half-widths."
+            )
+        # Follow only as much as is likely to be real, so that a steady chip does not get the noise of the looks.
+        real = max(1 - located.noise**2 / max(float(np.mean(moved**2)), 1e-30), 0.2)
+        after = placement.followed(before, real * located.moved_v)
+        for _ in range(_HEATER_TRIES):
+            if not placement.beyond_v(bench, after, _CROWDED).any():
+                break
+            back_v = -placement.beyond_v(bench, after, _RELIEVED)
+            placement.heat_by(session, after, back_v)
+            after = placement.followed(after, back_v)
+            after = placement.followed(after, self._locate(after).moved_v).with_rings(heater_v=session.heating.levels_v)
+        placement.require_within_reach(bench, after)
+        return after
 
     def _plan_next(self, drift_error: float, duration_s: float) -> None:
-        wanted_s = self._interval_s * float(np.clip(0.7 * self.drift_allowed / max(drift_error, 1e-9), 0.5, 1.2))
-        self._interval_s = max(min(wanted_s, _LONGEST_INTERVAL_S), duration_s / _MOST_TIME_TRIMMING, 1.0)
+        allowed = max(_DRIFT_ALLOWED, 0.1 * (self.calibration.design_error or 0.0) * (not self.calibration.weight_rate))
+        wanted_s = self._interval_s * float(np.clip(0.7 * allowed / max(drift_error, 1e-9), 0.5, 1.2))
+        self._interval_s = max(min(wanted_s, _LONGEST_INTERVAL_S), duration_s / _MOST_TIME_CORRECTING, 1.0)

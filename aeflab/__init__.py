@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from aeflab.records.logits import read_logits
     from aeflab.records.runs import open_run
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Bench", "Calibration", "load_bench", "load_calibration", "open_bench", "open_run", "read_logits"]
 
 # Loaded on first use, so that the command line can print its help without them.

@@ -29,7 +29,7 @@ def test_the_demo_ends_with_a_report_that_needs_no_other_file(cli):
     assert (outcome.status, result["family"], result["unsettled_rows"]) == (0, "per-ring", 0)
     assert max(result["max_rel_error"], result["true_max_rel_error"], result["row_error"]["p95"]) < 0.005
     assert np.load(result["probabilities"]).shape == (64, 128)
-    assert page.count('src="data:image/png') == 4
+    assert page.count('src="data:image/svg+xml') == 4
     assert not re.search(r"<script|<link|https?://", page)
     assert "identical (paper)</td><td>5</td><td>10.9%" in page
     saved = {path.name for path in Path(result["run"]).iterdir()}

@@ -11,18 +11,18 @@ class TimeLeft:
 
     def __init__(self) -> None:
         self._start: tuple[float, float] | None = None
-        self._percent = 0.0
+        self.percent = 0.0
 
     def note(self, percent: float) -> None:
         if self._start is None or percent <= self._start[1]:
             self._start = time.monotonic(), percent
-        self._percent = percent
+        self.percent = percent
 
     @property
     def seconds(self) -> float | None:
         if self._start is None:
             return None
-        elapsed_s, gained = time.monotonic() - self._start[0], self._percent - self._start[1]
+        elapsed_s, gained = time.monotonic() - self._start[0], self.percent - self._start[1]
         if gained < _LEAST_PERCENT or elapsed_s < _LEAST_S:
             return None
-        return elapsed_s * max(100 - self._percent, 0.0) / gained
+        return elapsed_s * max(100 - self.percent, 0.0) / gained

@@ -32,6 +32,9 @@ class RunPlot(QWidget):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
             box.setMinimumContentsLength(9)
             box.view().setMinimumWidth(200)
+        policy = self.what.sizePolicy()
+        policy.setRetainSizeWhenHidden(True)  # or the plot would be laid out again when the first data come
+        self.what.setSizePolicy(policy)
         self._against = label("against")
         self.plot = Plot(Chart("", ""), "Run")
         self.setLayout(column(row(self.what, self.y_name, self._against, self.x_name, STRETCH), self.plot))

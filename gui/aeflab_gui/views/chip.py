@@ -50,7 +50,7 @@ class LiveChip(ChipDrawing):
             read_v = found.heaters_v.tolist(), found.electrodes_v.tolist()
             heaters_v, electrodes_v = read_v if controller.is_read_back else controller.last_sent_v()
             state = ChipState(heaters_v, electrodes_v, dict(zip(self.config.chip.ports, self._powers_w, strict=False)))
-        if state != self.state:
+        if repr(state) != repr(self.state):  # NaN would differ from itself
             self.show_state(state)
         if controller.busy:
             self._soon()

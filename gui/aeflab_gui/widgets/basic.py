@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtGui import QKeyEvent, QPalette
+from qtpy.QtGui import QColor, QKeyEvent, QPalette
 from qtpy.QtWidgets import (
     QBoxLayout,
     QCheckBox,
@@ -27,6 +27,8 @@ from aeflab_gui.widgets.theme import CALM
 _Widget = TypeVar("_Widget", bound=QWidget)
 _Box = TypeVar("_Box", bound=QBoxLayout)
 STRETCH = None
+
+_LEADING_BUTTON = "#00467A"  # the style lightens it
 
 
 class _Guard(QObject):
@@ -95,11 +97,14 @@ def checkbox(text: str, toggled: Callable[[], object], tip: str = "", *, checked
 
 
 def emphasise(pushed: QPushButton, on: bool = True) -> None:
-    """Mark the button that leads on."""
-    sheet = f"QPushButton:enabled {{ background: {CALM}; color: white; border: 0; border-radius: 3px; }}" if on else ""
-    if sheet != pushed.styleSheet():
-        pushed.setMinimumHeight(max(pushed.minimumHeight(), pushed.fontMetrics().height() + 10))
-        pushed.setStyleSheet(sheet)
+    """Mark the button that leads on. A palette does it, since changing a style sheet takes longer than a frame."""
+    if on == pushed.testAttribute(Qt.WidgetAttribute.WA_SetPalette):
+        return
+    palette = QPalette()
+    for group in (QPalette.ColorGroup.Active, QPalette.ColorGroup.Inactive) if on else ():
+        palette.setColor(group, QPalette.ColorRole.Button, QColor(_LEADING_BUTTON))
+        palette.setColor(group, QPalette.ColorRole.ButtonText, QColor("white"))
+    pushed.setPalette(palette)
 
 
 def chooser(name: str, choices: Iterable[str], chosen: Callable[[], object]) -> QComboBox:

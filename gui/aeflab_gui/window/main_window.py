@@ -34,6 +34,7 @@ _LAYOUT_VERSION = 2
 _FIRST_SIZE = (1366, 768)
 _KNOBS_WIDTH_PX = 430
 _NOTE_MS = 15_000
+_PROGRESS_STEP = 2  # percent
 _LOG_OFF_PATIENCE_S = 4.0  # Windows offers to end a program that has not answered within 5 s
 _FIGURES, _TABLES = "PDF (*.pdf);;SVG (*.svg);;PNG (*.png)", "CSV (*.csv)"
 
@@ -179,7 +180,7 @@ class Window(QMainWindow):
         controller.failed.connect(lambda text: None if self.procedures.shows_failure(text) else self.banner.say(text))
         controller.note.connect(lambda text: self.statusBar().showMessage(text, _NOTE_MS))
         controller.step.connect(lambda text: self.activity.setText(f"{controller.busy}: {text}"))
-        controller.progress.connect(lambda percent: self.progress.setValue(round(percent)))
+        controller.progress.connect(self._show_progress)
         controller.stepping.connect(lambda done: self.statusBar().showMessage(f"Stepping: {done:.0%}", 2000))
         controller.changed.connect(self._show_activity)
         controller.closed.connect(self._bench_closed)
@@ -261,6 +262,11 @@ class Window(QMainWindow):
         view = self.views[self.tabs.currentIndex()]
         name = f"{view.title.lower().replace(' ', '-')}.{ending}"
         ask_path(self, "Export", partial(self.export, view.export()), kinds, save_as=name)
+
+    def _show_progress(self, percent: float) -> None:
+        # A bar paints at once when it is set, and with it whatever else is waiting to be painted.
+        if abs(percent - self.progress.value()) >= _PROGRESS_STEP:
+            self.progress.setValue(round(percent))
 
     def _show_activity(self) -> None:
         busy = self.controller.busy

@@ -29,7 +29,7 @@ from aeflab_procedures import Calibrate, ResonanceSweep
 from aeflab_procedures.framework.base import title_of
 
 _LOG_LINES = 2000
-_CLOCK_MS = 500
+_CLOCK_MS = 250
 _QUEUE_PAGE = 1
 _EMPTY = "Choose a procedure and press Run. What it measures is drawn here."
 # Without a calibration these take the chip as it is, which is what they are usually for.
@@ -127,7 +127,7 @@ class ProceduresView(View):
     def _connect(self) -> None:
         controller = self.controller
         controller.changed.connect(self._enable)
-        controller.progress.connect(self._show_progress)
+        controller.progress.connect(lambda percent: self._time_left.note(percent))
         controller.step.connect(self._take_step)
         controller.results.connect(self._add_row)
         controller.trace.connect(self._add_trace)
@@ -164,10 +164,6 @@ class ProceduresView(View):
         self._step = step
         self._show_step()
 
-    def _show_progress(self, percent: float) -> None:
-        self.bar.setValue(round(percent))
-        self._time_left.note(percent)
-
     def _show_step(self) -> None:
         if (item := self.queue.running) is None:
             return
@@ -179,6 +175,7 @@ class ProceduresView(View):
             step, left = self._step, "" if seconds is None else f"about {duration(seconds)} left"
         self.step.say(f"{item.title}: {step}" if step else item.title, "busy")
         self.time_left.setText(left)
+        self.bar.setValue(round(self._time_left.percent))
         self.run_plot.show_message(f"{sentence(step or 'starting')}. Nothing has been measured yet.")
 
     def _started(self, item: Item) -> None:

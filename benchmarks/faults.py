@@ -3,7 +3,7 @@
 python benchmarks/faults.py [--faults 3000] [--first 0] [--seed 0] [--kind fibre_loss] [--keep FILE] [--cpu-minutes M]
 
 With --keep, each run is noted in FILE, those that it has already are left out, and the totals cover all of them. So the
-campaign can be run in slices, with --first, --jobs or --cpu-minutes.
+campaign can be run in slices, with --first, --jobs, --racks or --cpu-minutes.
 It sends signals and forks, so it needs Linux or macOS.
 """
 
@@ -118,6 +118,7 @@ def main() -> None:
         parser.add_argument(flag, type=int, default=default)
     parser.add_argument("--kind", choices=KINDS, help="only this kind of fault")
     parser.add_argument("--jobs", nargs="+", choices=JOB_SHARES, default=JOB_SHARES, help="leave out the others' runs")
+    parser.add_argument("--racks", nargs="+", choices=RACKS, default=RACKS, help="likewise")
     parser.add_argument("--keep", type=Path, help="a file of the runs so far, one JSON object a line")
     parser.add_argument("--cpu-minutes", type=float, default=math.inf, help="begin no run after this long")
     options = parser.parse_args()
@@ -127,7 +128,8 @@ def main() -> None:
     for number in range(options.first, options.first + options.faults):
         if number in done or (start_s := time.process_time()) > 60 * options.cpu_minutes:
             continue
-        if draw(number, np.random.default_rng([options.seed, number]), options.kind, None).job not in options.jobs:
+        drawn = draw(number, np.random.default_rng([options.seed, number]), options.kind, None)
+        if drawn.job not in options.jobs or drawn.setup.rack not in options.racks:
             continue
         result = trial(number, options.seed, options.kind)
         cost_s = round(time.process_time() - start_s, 3)

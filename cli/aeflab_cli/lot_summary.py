@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from aeflab_cli.console import table
-from aeflab_lots.summary import ERROR_NAMES, RANKS
+from aeflab_lots.summary import ERROR_NAMES, RANKS, ROW_ERROR_NAMES
 
 
 def describe(result: Mapping[str, Any]) -> str:
@@ -16,9 +16,10 @@ def describe(result: Mapping[str, Any]) -> str:
     if result["resumed_chips"]:
         lines.append(f"{result['resumed_chips']} of them come from the lot that was stopped.")
     parts = ["\n".join(lines)]
-    known = {name: result[key] for key, name in ERROR_NAMES.items() if result[key]}
-    if rows := [(name, *(f"{error:.3%}" for error in errors.values())) for name, errors in known.items()]:
-        parts.append(table(("Max relative error", *RANKS), rows))
+    for title, names in (("Max relative error", ERROR_NAMES), ("Row error, p95", ROW_ERROR_NAMES)):
+        known = {name: result[key] for key, name in names.items() if result[key]}
+        if rows := [(name, *(f"{error:.3%}" for error in errors.values())) for name, errors in known.items()]:
+            parts.append(table((title, *RANKS), rows))
     if failures := result["failures"]:
         causes = [(f["cause"], f["chips"], " ".join(map(str, f["seeds"]))) for f in failures]
         parts.append(table(("Failure", "chips", "first seeds"), causes))

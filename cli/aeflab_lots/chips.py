@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from aeflab.arrays import FloatArray
 from aeflab.bench.bench import Bench, open_bench
 from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import AbortedError, AeflabError, InputError, InstrumentError, ToleranceError, UnsafeError
@@ -12,6 +13,7 @@ from aeflab_procedures.framework.session import Session
 from aeflab_sim.alignability import heater_room_nm
 from aeflab_sim.settings.virtual import VirtualSettings
 from aeflab_sim.truth import true_max_rel_error
+from aeflab_sim.truth.error import true_row_error
 
 PASSED = "passed"
 UNALIGNABLE = "cannot be aligned"
@@ -26,9 +28,12 @@ class Recipe:
 
     config: BenchConfig
     family: str = "auto"
-    range_l: float = 8.0
+    range_l: float | None = None
     target: float | None = None
     """The largest true error that passes. None holds each chip to its calibration's own tolerance."""
+    objective: str = "exp"
+    logits: FloatArray | None = None
+    """The rows themselves, since a worker may not have their file."""
 
     def check(self) -> None:
         if not isinstance(self.config.backend_section, VirtualSettings):
@@ -39,7 +44,7 @@ class Recipe:
         open_bench(self.config).close()
 
     def procedure(self) -> Calibrate:
-        procedure = Calibrate(family=self.family, range_l=self.range_l)
+        procedure = Calibrate(family=self.family, range_l=self.range_l, objective=self.objective, logits=self.logits)
         procedure.prepare(self.config)
         return procedure
 
@@ -61,6 +66,9 @@ class Chip:
     """From the true values. Below 0, no procedure could put all the rings on one probe."""
     bench_seconds: float = math.nan
     message: str = ""
+    true_row_error: float = math.nan
+    row_error: float = math.nan
+    """The p95 of the rows' errors, true and as measured. The objective softmax is judged by these."""
 
 
 def calibrate_chip(recipe: Recipe, seed: int) -> Chip:
@@ -96,6 +104,9 @@ def _calibrated(recipe: Recipe, bench: Bench, chip: Chip) -> Chip:
             max_rel_error=reached.quality.max_rel_error,
             design_error=reached.design_error or 0.0,
         )
+        if reached.quality.row_error is not None:
+            true_error = true_row_error(bench.backend, reached, recipe.logits, live=drifts)
+            chip = replace(chip, true_row_error=true_error, row_error=reached.quality.row_error["p95"])
     outcome = _outcome(chip, reached, failure, recipe.target)
     return replace(chip, outcome=UNALIGNABLE if outcome != PASSED and chip.heater_room_nm < 0 else outcome)
 
@@ -107,8 +118,9 @@ def _outcome(chip: Chip, reached: Calibration | None, failure: AeflabError | Non
         return f"failed in {_STEP_AFTER.get(reached.step if reached else None, 'Verify')}"
     if failure is not None:
         return f"rejected by Verify, limited by the {reached.quality.limited_by}"
-    if chip.true_max_rel_error <= (target or reached.quality.tolerance):
+    true_error = chip.true_max_rel_error if reached.quality.row_error is None else chip.true_row_error
+    if true_error <= (target or reached.quality.tolerance):
         return PASSED
-    if chip.true_max_rel_error <= reached.quality.tolerance:
+    if true_error <= reached.quality.tolerance:
         return f"above the target, limited by the {reached.quality.limited_by}"
     return "wrongly passed by Verify"

@@ -13,6 +13,7 @@ from aeflab_lots.chips import Chip
 
 FILE_NAME = "chips.csv"
 _COLUMNS = [field.name for field in fields(Chip)]
+_FIRST_COLUMNS = _COLUMNS[: _COLUMNS.index("message") + 1]  # all that a table of version 0.1 has
 _MAX_BYTES = 500_000_000
 
 
@@ -33,7 +34,7 @@ def read_chips(folder: Path) -> list[Chip]:
     # What follows the last line ending is a line that a kill cut short.
     rows = csv.reader(read_text(path, _MAX_BYTES).split("\n")[:-1])
     try:
-        if next(rows, None) != _COLUMNS:
+        if next(rows, None) not in (_COLUMNS, _FIRST_COLUMNS):
             raise ValueError("its columns have changed")
         return [_chip(row) for row in rows if row]
     except (ValueError, csv.Error) as error:
@@ -41,10 +42,11 @@ def read_chips(folder: Path) -> list[Chip]:
 
 
 def _chip(row: list[str]) -> Chip:
-    seed, outcome, true, measured, design, room_nm, seconds, message = row
-    return Chip(
-        int(seed), outcome, float(true), float(measured), float(design), float(room_nm), float(seconds), message
-    )
+    if len(row) not in (len(_COLUMNS), len(_FIRST_COLUMNS)):
+        raise ValueError(f"it has {len(row)} cells")
+    seed, outcome, true, measured, design, room_nm, seconds, message, *of_rows = row
+    figures = float(true), float(measured), float(design), float(room_nm), float(seconds)
+    return Chip(int(seed), outcome, *figures, message, *map(float, of_rows))
 
 
 def _line(chip: Chip) -> str:

@@ -1,10 +1,13 @@
 """Running a lot into a run folder, and going on from one that was stopped."""
 
 import contextlib
+import hashlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from aeflab import __version__
 from aeflab.bench.loading.load import dump_bench, load_bench
@@ -12,7 +15,9 @@ from aeflab.benchfile.schema import BenchConfig
 from aeflab.errors import AbortedError, InputError
 from aeflab.files.json_values import plain
 from aeflab.files.writing import write_atomically
+from aeflab.model.mapping import check_logits
 from aeflab.records import runs
+from aeflab.records.logits import read_logits
 from aeflab.records.runs import Run, RunWriter, open_run
 from aeflab.reports.figures import save_figure
 from aeflab_lots import executors, ledger
@@ -53,7 +58,9 @@ def run_lot(
     chips: int = 20,
     *,
     family: str = "auto",
-    range_l: float = 8.0,
+    range_l: float | None = None,
+    objective: str = "exp",
+    logits: str | Path | ArrayLike | None = None,
     target: float | None = None,
     workers: int | None = None,
     dask: str | None = None,
@@ -71,10 +78,11 @@ def run_lot(
         A virtual bench, or a bench file that has one. Its seed is the first chip's, and the others count up.
     chips
         How many chips to calibrate.
-    family, range_l
+    family, range_l, objective, logits
         As for ``Calibrate``.
     target
-        The largest true error that passes, as a fraction. By default each chip's own tolerance.
+        The largest true error that passes, as a fraction: the max relative error, or for the objective softmax the
+        p95 row error. By default each chip's own tolerance.
     workers
         Local processes. By default one for each core.
     dask
@@ -104,7 +112,10 @@ def run_lot(
         raise InputError(f"--workers should be from 1 to {executors.MOST_WORKERS}, not {workers}.")
     pool = partial(executors.local_pool, workers) if dask is None else partial(executors.dask_pool, dask)
     config = bench if isinstance(bench, BenchConfig) else load_bench(bench)
-    return run_recipe(Recipe(config, family, range_l, target), chips, Path(out), pool, progress, fresh=fresh)
+    if logits is not None:
+        logits = read_logits(logits) if isinstance(logits, str | Path) else check_logits(logits)
+    recipe = Recipe(config, family, range_l, target, objective, logits)
+    return run_recipe(recipe, chips, Path(out), pool, progress, fresh=fresh)
 
 
 def run_recipe(recipe: Recipe, count: int, out: Path, open_pool: OpenPool, progress: Progress, *, fresh: bool) -> Lot:
@@ -149,7 +160,10 @@ def run_recipe(recipe: Recipe, count: int, out: Path, open_pool: OpenPool, progr
 
 
 def _settings(recipe: Recipe, count: int) -> dict[str, Any]:
-    return {"chips": count, "family": recipe.family, "range_l": recipe.range_l, "target": recipe.target}
+    """What makes two lots the same. Rows of logits stand here as their checksum."""
+    rows = None if recipe.logits is None else hashlib.sha256(recipe.logits.tobytes()).hexdigest()
+    design = {"family": recipe.family, "range_l": recipe.range_l, "objective": recipe.objective, "logits": rows}
+    return {"chips": count, **design, "target": recipe.target}
 
 
 def _stopped_lot(recipe: Recipe, count: int, out: Path) -> Run | None:

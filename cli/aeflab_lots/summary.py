@@ -15,6 +15,7 @@ from aeflab_lots.chips import PASSED, UNALIGNABLE, Chip
 _SEEDS_SHOWN = 10
 RANKS = {"p50": 50, "p95": 95, "p99": 99, "max": 100}
 ERROR_NAMES = {"true_max_rel_error": "true", "max_rel_error": "measured", "design_error": "design"}
+ROW_ERROR_NAMES = {"true_row_error": "true", "row_error": "measured"}
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class LotResult:
     design_error: Spread | None
     bench_seconds: Spread | None
     failures: list[Failure]
+    true_row_error: Spread | None = None
+    row_error: Spread | None = None
 
     @property
     def passed_fraction(self) -> float:
@@ -76,19 +79,23 @@ def summarise(chips: Sequence[Chip]) -> LotResult:
         design_error=_spread([chip.design_error for chip in chips]),
         bench_seconds=_spread([chip.bench_seconds for chip in chips]),
         failures=failures,
+        true_row_error=_spread([chip.true_row_error for chip in chips]),
+        row_error=_spread([chip.row_error for chip in chips]),
     )
 
 
 def lot_figure(chips: Sequence[Chip], target: float | None) -> Figure:
     figure, (spread, honesty, causes) = new_figure(1, 3, height_in=3.6)
-    errors = {name: 100 * np.array([getattr(chip, key) for chip in chips]) for key, name in ERROR_NAMES.items()}
+    by_rows = any(np.isfinite(chip.row_error) for chip in chips)
+    names_of, judged = (ROW_ERROR_NAMES, "p95 row error") if by_rows else (ERROR_NAMES, "max relative error")
+    errors = {name: 100 * np.array([getattr(chip, key) for chip in chips]) for key, name in names_of.items()}
     for name, values in errors.items():
         known = np.sort(values[np.isfinite(values)])
         corners = np.concatenate([known[:1], known])  # the curve rises from 0 at the smallest error
         spread.step(corners, np.arange(len(corners)) / len(chips), where="post", label=name)
     if target is not None:
         spread.axvline(100 * target, color="black", linestyle="--", linewidth=1, label="target")
-    spread.set(xlabel="max relative error (%)", ylabel="share of all chips at or under", ylim=(0, 1.02))
+    spread.set(xlabel=f"{judged} (%)", ylabel="share of all chips at or under", ylim=(0, 1.02))
     spread.legend(fontsize="small", loc="lower right")
     honesty.plot(errors["true"], errors["measured"], ".")
     honesty.axline((0, 0), slope=1, color="black", linewidth=0.8)

@@ -197,3 +197,13 @@ def test_bad_input_is_refused_before_any_folder_is_made(cli, arguments, words):
     assert refused.status == 2
     assert words in json.loads(refused.out)["error"]
     assert not Path("runs").exists()
+
+
+def test_a_lot_for_softmax_is_judged_by_its_row_error_on_the_user_s_rows(cli, monkeypatch):
+    monkeypatch.setattr("aeflab_lots.executors.local_pool", lambda workers: one_thread())
+    Path("rows.csv").write_text("0,-0.3,-0.6,-0.9\n-1,0,-0.5,-0.2\n", encoding="utf-8")
+    done = cli(*LOT, "--chips", 1, "--objective", "softmax", "--logits", "rows.csv")
+    (chip,) = ledger.read_chips(Path(done.json["run"]))
+    assert (chip.outcome, done.json["true_row_error"]["max"]) == ("passed", chip.true_row_error)
+    assert chip.true_row_error == pytest.approx(chip.row_error, abs=5e-4)
+    assert 0 < chip.true_row_error < chip.true_max_rel_error

@@ -1,5 +1,6 @@
 """``aeflab lot``"""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,7 +14,13 @@ def command(
     bench: Annotated[str, typer.Option(help="A virtual bench. Its seed is the first chip's.")] = "sim:high-q",
     chips: Annotated[int, typer.Option(help="How many chips to calibrate.")] = 20,
     family: Annotated[str, typer.Option(metavar="NAME", help="per-ring, common-slope or identical.")] = "auto",
-    range_l: Annotated[float, typer.Option("--range", metavar="L", help="The range of logits.")] = 8.0,
+    range_l: Annotated[
+        float | None, typer.Option("--range", metavar="L", help="The range of logits: 8, or chosen for softmax.")
+    ] = None,
+    objective: Annotated[
+        str, typer.Option(metavar="NAME", help="exp, or softmax, whose chips are judged by their p95 row error.")
+    ] = "exp",
+    logits: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own rows, for softmax.")] = None,
     target: Annotated[
         float | None, typer.Option(help="The largest true error that passes. By default each chip's own tolerance.")
     ] = None,
@@ -29,15 +36,19 @@ def command(
 
     Example: aeflab lot --bench sim:high-q,rings=5 --chips 50 --target 0.005
     """
+    from aeflab_cli.jobs import above_zero
     from aeflab_cli.lot_summary import describe
     from aeflab_lots import run_lot
 
+    above_zero(range=range_l)
     with progress_bar() as update:
         lot = run_lot(
             bench,
             chips,
             family=family,
             range_l=range_l,
+            objective=objective,
+            logits=logits,
             target=target,
             workers=workers,
             dask=dask,

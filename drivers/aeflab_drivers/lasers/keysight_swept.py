@@ -1,5 +1,6 @@
 """Keysight's tunable lasers: the N777xC, and 8160x modules in an 8164B mainframe."""
 
+import logging
 import math
 from typing import ClassVar
 
@@ -10,6 +11,8 @@ from aeflab.units import w_to_dbm
 from aeflab_drivers import keysight, replies
 from aeflab_drivers.lasers.base import RESOLUTION_NM, SWEEP_OVERHEAD_S, WARM_UP_S, LaserDriver, Sweep, speeds_to_try
 from aeflab_drivers.transport.wire import RefusedError
+
+_log = logging.getLogger(__name__)
 
 # No model has all of these, and none can be asked for its list, so each is tried in turn.
 _SPEEDS_NM_PER_S = (0.5, 1, 2, 5, 10, 20, 40, 50, 80, 100, 200)
@@ -94,8 +97,9 @@ class KeysightSource(LaserDriver):
         self.settles_in(WARM_UP_S if on else 0.0)
         try:
             self.wire.set(command)
-        except RefusedError:
+        except RefusedError as first:
             # A locked laser refuses even to switch off.
+            _log.warning("Unlocking the laser and trying again: %s", first)
             self._unlock()
             self._make_ready(channel)
             try:

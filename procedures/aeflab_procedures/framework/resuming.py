@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from aeflab.errors import InputError
-from aeflab.records.calibration import FILE_NAME
-from aeflab.records.runs import LOGITS, Run, open_run
+from aeflab.records.runs import Run, open_run
 from aeflab_procedures.framework.base import BenchProcedure
 
 
@@ -37,22 +36,12 @@ def continuation(run: Run | str | Path) -> BenchProcedure:
     named = [kind for kind in _descendants(BenchProcedure) if kind.__name__ == name]
     module = run.summary.get("module", "aeflab_procedures").split(".")[0]
     for kind in reversed(named):
-        if kind.__module__.split(".")[0] == module and (changes := _changes(kind, run)) is not None:
+        if kind.__module__.split(".")[0] == module and (changes := kind.settings_to_resume(run)) is not None:
             return kind(**{**run.summary.get("settings", {}), "bench_file": run.summary.get("bench"), **changes})
     raise InputError(
         f"{run.path}: only a calibration, a softmax or a characterisation can be resumed, and this is {name}. "
         "Run it again."
     )
-
-
-def _changes(kind: type[BenchProcedure], run: Run) -> dict[str, object] | None:
-    changes = kind.settings_to_resume(run)
-    if changes is None and kind.__name__ in ("Calibrate", "Softmax"):
-        files = {"calibration": FILE_NAME, "logits": LOGITS}
-        changes = {key: run.path / name for key, name in files.items() if (run.path / name).is_file()}
-        if "rows_done" in run.result:
-            changes["earlier_run"] = run.path
-    return changes
 
 
 def _descendants(kind: type[BenchProcedure]) -> Iterator[type[BenchProcedure]]:

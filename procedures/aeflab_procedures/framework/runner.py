@@ -18,7 +18,6 @@ from aeflab.files.json_values import plain
 from aeflab.files.writing import write_atomically
 from aeflab.records.runs import BENCH, RunWriter
 from aeflab_procedures.framework import endings
-from aeflab_procedures.framework.endings import left_safe as left_safe
 from aeflab_procedures.framework.outcome import HasResult, Outcome, ResultType
 from aeflab_procedures.framework.phases import SET_BY_THE_RUNNER, Phases
 from aeflab_procedures.framework.session import Emit
@@ -172,7 +171,7 @@ def _perform(procedure: Procedure, bench: Bench, folder: RunWriter, options: Run
     with (
         endings.status_saved(folder, bench),
         bench.recording(folder.path / RECORDING) if options.record else contextlib.nullcontext(),
-        left_safe(bench, unless_successful=options.hold),
+        endings.left_safe(bench, unless_successful=options.hold),
     ):
         write_atomically(folder.path / BENCH, dump_bench(bench.config))
         phases = Phases(procedure, bench, folder, options.listener, ctrl_c_aborts=isinstance(procedure, _KnowsTheBench))

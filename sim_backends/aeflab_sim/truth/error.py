@@ -1,12 +1,14 @@
 """The true error of a calibration."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aeflab.analysis.calibration.waveform import BETWEEN_MIRRORS_S, Dynamics, Sequencer
 from aeflab.arrays import FloatArray
 from aeflab.bench.backend import Backend
 from aeflab.bench.control.voltage_scan import TRIGGER_DELAY_S, tick_s
 from aeflab.model.cascade import minimax_scale
+from aeflab.model.rows import transfer_row_errors
 from aeflab.records.calibration import Calibration
 from aeflab.units import dbm_to_w
 from aeflab_sim.truth.drives import Drive, steady_powers_w, true_powers_w
@@ -46,15 +48,28 @@ def true_max_rel_error(
     InputError
         If the bench is not virtual, or the calibration has no drive.
     """
-    control = np.linspace(0.0, calibration.top, _LEVELS)
-    errors = []
-    for channel in range(len(calibration.channels)):
-        if calibration.topology.laser_carries_control:
-            output = _stepped_by_laser(backend, calibration, control, channel, live=live)
-        else:
-            output = _as_softmax_reads(backend, calibration, control, channel, others_at, live=live)
-        errors.append(minimax_scale(control, np.log(output), calibration.top)[1] if output.min() > 0 else np.inf)
-    return max(errors)
+    control, outputs = _outputs(backend, calibration, others_at, live=live)
+    return max(minimax_scale(control, np.log(y), calibration.top)[1] if y.min() > 0 else np.inf for y in outputs)
+
+
+def true_row_error(
+    backend: Backend, calibration: Calibration, logits: ArrayLike | None = None, *, live: bool = False
+) -> float:
+    """The p95 row error that the worst channel's noise-free transfer gives on ``logits``, or on aeflab's own rows."""
+    control, outputs = _outputs(backend, calibration, None, live=live)
+    # Where the subtracted background leaves nothing, the probability is 0.
+    curves = [np.log(np.maximum(y / y.max(), np.finfo(float).eps)) for y in outputs]
+    return max(float(np.percentile(transfer_row_errors(control, curve, logits), 95)) for curve in curves)
+
+
+def _outputs(
+    backend: Backend, calibration: Calibration, others_at: float | None, *, live: bool
+) -> tuple[FloatArray, list[FloatArray]]:
+    """The control levels, and each channel's output at them."""
+    control, channels = np.linspace(0.0, calibration.top, _LEVELS), range(len(calibration.channels))
+    if calibration.topology.laser_carries_control:
+        return control, [_stepped_by_laser(backend, calibration, control, each, live=live) for each in channels]
+    return control, [_as_softmax_reads(backend, calibration, control, each, others_at, live=live) for each in channels]
 
 
 def _stepped_by_laser(

@@ -55,7 +55,8 @@ def test_the_quick_transfer_is_the_chips_true_one_and_leaves_the_knobs_in_force(
         measure_transfer(manual, print)
     manual.restore(calibration_run.calibration, lambda topic, record: None)
     point = manual.point
-    (transfer,) = measure_transfer(manual, print)
+    (live,) = measure_transfer(manual, print)
+    transfer = live.transfer
     levels_v = point.electrodes_v(transfer.control[:, np.newaxis])
     true = true_transfer(
         manual.bench.backend,

@@ -37,7 +37,7 @@ def next_step(states: list[StepState]) -> int | None:
 
 def quality_text(quality: Quality) -> str:
     """The figure that a calibration was passed by."""
-    row_error = getattr(quality, "row_error", None)
+    row_error = quality.row_error
     return f"{percent(row_error['p95'])} row error" if row_error else f"{percent(quality.max_rel_error)} error"
 
 

@@ -2,8 +2,8 @@
 
 from qtpy.QtGui import QHideEvent, QShowEvent
 
-from aeflab.analysis.calibration.transfer import Transfer
 from aeflab.bench.parts import lacking
+from aeflab.records.calibration import Quality
 from aeflab_gui.charts.cascade import error_chart, places_chart, transfer_chart
 from aeflab_gui.charts.chart import Chart, line
 from aeflab_gui.charts.colours import channel_colour
@@ -17,6 +17,7 @@ from aeflab_gui.widgets.status import StatusLine
 from aeflab_gui.widgets.theme import Tone
 from aeflab_procedures.manual.places import Place
 from aeflab_procedures.manual.point import DEFAULT_RANGE, OperatingPoint
+from aeflab_procedures.manual.transfer import LiveTransfer
 
 _MEASURING = "Measuring the transfer"
 _EMPTY = "Press Measure, or Follow the knobs."
@@ -28,7 +29,7 @@ class TransferView(View):
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self.transfers: list[Transfer | None] = []
+        self.transfers: list[LiveTransfer | None] = []
         self._places: list[Place] = []
         self._control: tuple[float, ...] = ()
         self.measure = button("Measure", self._measure, "Scan the control level once.")
@@ -89,22 +90,25 @@ class TransferView(View):
         for plot in (self.curve, self.error, self.lines):
             plot.clear_data(_EMPTY if plot is self.curve else "")
 
-    def _show_transfers(self, point: OperatingPoint, transfers: list[Transfer | None], problem: str) -> None:
+    def _show_transfers(self, point: OperatingPoint, transfers: list[LiveTransfer | None], problem: str) -> None:
         self.transfers = transfers
         found = {channel: transfer for channel, transfer in enumerate(transfers) if transfer is not None}
         names = {channel: f"channel {channel + 1}" if len(transfers) > 1 else "measured" for channel in found}
         quality = self.controller.calibration.quality if self.controller.calibration else None
         tolerance = quality.tolerance if quality else None
         curves, errors = [], []
-        for channel, transfer in found.items():
+        for channel, live in found.items():
+            transfer = live.transfer
             name, colour = names[channel], channel_colour(channel, len(transfers))
-            curves.append(line(name, transfer.control, transfer.scale * transfer.transmission, colour, "joined"))
-            errors.append(line(name, transfer.control, 100 * transfer.rel_error, colour, "joined"))
+            curves.append(line(name, transfer.control, live.scale * transfer.transmission, colour, "joined"))
+            errors.append(line(name, transfer.control, 100 * live.rel_error, colour, "joined"))
         self.provenance = live_provenance(self.controller.info, point)
         self.curve.set_message(sentence(problem or _DARK))
         self.curve.draw(transfer_chart(curves, point.range_l))
-        self.error.draw(error_chart(errors, point.range_l, tolerance, "tolerance"))
-        self.verdict.say(*_verdict(transfers, point.range_l, tolerance))
+        self.error.draw(
+            error_chart(errors, point.range_l, None if quality and quality.row_error else tolerance, "tolerance")
+        )
+        self.verdict.say(*_verdict(transfers, point.range_l, quality))
 
     def _show_places(self, _point: OperatingPoint, places: list[Place], problem: str) -> None:
         self._places = places
@@ -125,16 +129,22 @@ class TransferView(View):
             self.lines.draw(places_chart(places, point.range_l, point.control[self.channel]))
 
 
-def _verdict(transfers: list[Transfer | None], range_l: float, tolerance: float | None) -> tuple[str, Tone]:
-    found = [transfer for transfer in transfers if transfer is not None]
+def _verdict(transfers: list[LiveTransfer | None], range_l: float, quality: Quality | None) -> tuple[str, Tone]:
+    """By the figure that the calibration was passed by."""
+    found = [live.transfer for live in transfers if live is not None]
     if not found:
         return "", "plain"
-    error = max(transfer.max_rel_error for transfer in found)
-    text = f"Max relative error {percent(error)}"
-    if len(found) < len(transfers) or any(t.control[0] > 0 or t.control[-1] < range_l for t in found):
-        return f"{text} where there is light; the rest is lost in the noise", "caution"
-    if tolerance is None:
+    row_errors = [live.row_error for live in transfers if live is not None and live.row_error is not None]
+    if by_rows := len(row_errors) == len(transfers):
+        error = max(row_errors)
+        text = f"p95 row error {percent(error)}"
+    else:
+        error = max(transfer.max_rel_error for transfer in found)
+        text = f"Max relative error {percent(error)}"
+        if len(found) < len(transfers) or any(t.control[0] > 0 or t.control[-1] < range_l for t in found):
+            return f"{text} where there is light; the rest is lost in the noise", "caution"
+    if quality is None or by_rows != bool(quality.row_error):
         return f"{text} (not calibrated)", "plain"
-    if error <= tolerance:
-        return f"{text}: within the tolerance of {percent(tolerance)}", "good"
-    return f"{text}: OUTSIDE the tolerance of {percent(tolerance)}", "bad"
+    if error <= quality.tolerance:
+        return f"{text}: within the tolerance of {percent(quality.tolerance)}", "good"
+    return f"{text}: OUTSIDE the tolerance of {percent(quality.tolerance)}", "bad"

@@ -135,7 +135,7 @@ class Window(QMainWindow):
         """With the settings of the form, and for softmax unless another objective was chosen there."""
         self.show_view(self.procedures)
         form = self.procedures.choose(Calibrate)
-        if "objective" in form.inputs and "objective" not in form.chosen_by_hand:
+        if "objective" not in form.chosen_by_hand:
             form.inputs["objective"].setValue("softmax")
         self.procedures.enqueue()
 

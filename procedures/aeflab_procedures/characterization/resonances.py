@@ -35,7 +35,7 @@ def dither(number: int) -> float:
 
 def measure_dark(session: Session) -> None:
     bench = session.bench
-    session.progress(0.0, "reading the meters in the dark")
+    session.progress(0.0, "measuring the meters' noise")
     bench.light.off()
     averaging_s = averaging_for_s(bench, 0.0, _DARK_AVERAGING_S)
     readings_w = np.array([bench.read_w(averaging_s=averaging_s) for _ in range(_DARK_READINGS)])

@@ -1,9 +1,12 @@
-"""Send one attention layer of distilgpt2 through the chip, and see what that does to the perplexity of a text.
+"""Send every attention softmax of distilgpt2 through the chip, and see what that does to its reading of a passage.
 
+The same is then done with the paper's design, on a virtual chip of ten identical rings. Both drop the tail.
 This needs the torch extra, and downloads distilbert/distilgpt2 (Apache-2.0, 350 MB) the first time.
 """
 
 import argparse
+import contextlib
+import functools
 import math
 
 import torch
@@ -12,6 +15,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from aeflab import load_calibration, open_bench
 from aeflab_procedures import Calibrate, ChipSoftmax, run
 
+PAPER_BENCH = "sim:high-q,rings=10"
 MODEL = "distilbert/distilgpt2"
 # Jane Austen, Pride and Prejudice (1813), in the public domain.
 TEXT = (
@@ -29,6 +33,10 @@ class Replaced(torch.overrides.TorchFunctionMode):
         super().__init__()
         self.softmax, self.errors = softmax, []
 
+    def call(self, function, *args, **kwargs):
+        with self:
+            return function(*args, **kwargs)
+
     def __torch_function__(self, function, types, args=(), kwargs=None):
         exact = function(*args, **(kwargs or {}))
         if function is not torch.nn.functional.softmax:
@@ -40,54 +48,72 @@ class Replaced(torch.overrides.TorchFunctionMode):
         return found
 
 
-def perplexity(model, tokens):
+def predictions(model, tokens):
+    """The log of the probability that the model gives to every possible next token, at each place but the last."""
     with torch.no_grad():
-        logits = model(tokens).logits[0, :-1]
-    return math.exp(torch.nn.functional.cross_entropy(logits, tokens[0, 1:]))
+        return model(tokens).logits[0, :-1].double().log_softmax(dim=-1)
 
 
-def perplexity_with(softmax, layer, model, tokens):
-    """The perplexity with ``softmax`` in one layer, and the error of each row that went through it."""
-    attention, replaced = model.transformer.h[layer].attn, Replaced(softmax)
-    forward = attention.forward
+def perplexity(log_probabilities, tokens):
+    return math.exp(torch.nn.functional.nll_loss(log_probabilities, tokens[0, 1:]))
 
-    def through_it(*args, **kwargs):
-        with replaced:
-            return forward(*args, **kwargs)
 
-    attention.forward = through_it
-    try:
-        found = perplexity(model, tokens)
-    finally:
-        attention.forward = forward
+def predictions_with(softmax, layers, model, tokens):
+    """The predictions with ``softmax`` in these layers, and the error of each row that went through it."""
+    replaced = Replaced(softmax)
+    with contextlib.ExitStack() as stack:
+        for layer in layers:
+            attention = model.transformer.h[layer].attn
+            attention.forward = functools.partial(replaced.call, attention.forward)
+            stack.callback(delattr, attention, "forward")
+        found = predictions(model, tokens)
     if not replaced.errors:
-        raise SystemExit("The layer called no softmax that could be replaced. Try another version of transformers.")
+        raise SystemExit("The model called no softmax that could be replaced. Try another version of transformers.")
     return found, torch.tensor(replaced.errors)
+
+
+def report(title, found, errors, exact, tokens):
+    change = perplexity(found, tokens) / perplexity(exact, tokens) - 1
+    unchanged = (found.argmax(dim=-1) == exact.argmax(dim=-1)).sum().item()
+    divergence = torch.nn.functional.kl_div(found, exact, log_target=True, reduction="batchmean")
+    print(f"\n{title}, {len(errors)} rows")
+    print(f"  Row error: median {errors.median():.3%}, p95 {errors.quantile(0.95):.3%}, worst {errors.max():.3%}")
+    print(f"  Perplexity: {perplexity(found, tokens):.3f}, a change of {change:+.3%}")
+    print(f"  Top token unchanged: {unchanged} of {len(exact)}, {unchanged / len(exact):.1%}")
+    # A perplexity can go either way by luck. This cannot cancel.
+    print(f"  Mean KL divergence of a prediction from the exact one: {divergence:.1e}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bench", default="sim:high-q,rings=5", help="a bench file or a virtual bench")
-    parser.add_argument("--calibration", help="of that bench; without it, the chip is calibrated first")
-    parser.add_argument("--layer", type=int, default=2, choices=range(6))
+    parser.add_argument("--calibration", help="of that bench; without it, the chip is calibrated for softmax first")
+    parser.add_argument("--layer", type=int, choices=range(6), help="only this layer, in place of all six")
     parser.add_argument("--tokens", type=int, default=128, help="use at most this many")
+    parser.add_argument("--no-paper", action="store_true", help="leave out the paper's ten identical rings")
     options = parser.parse_args()
     if options.tokens < 2:
         parser.error("a perplexity needs at least 2 tokens")
 
     model = AutoModelForCausalLM.from_pretrained(MODEL, attn_implementation="eager", use_safetensors=True).eval()
     tokens = AutoTokenizer.from_pretrained(MODEL)(TEXT, return_tensors="pt").input_ids[:, : options.tokens]
-    exact = perplexity(model, tokens)
+    layers = range(len(model.transformer.h)) if options.layer is None else [options.layer]
+    exact = predictions(model, tokens)
+    print(f"With the exact softmax, the perplexity of {tokens.numel()} tokens is {perplexity(exact, tokens):.3f}.")
+
     with open_bench(options.bench) as bench:
         if options.calibration:
             calibration = load_calibration(options.calibration)
         else:
-            calibration = run(Calibrate(), bench).calibration
-        optical, errors = perplexity_with(ChipSoftmax(bench, calibration), options.layer, model, tokens)
+            calibration = run(Calibrate(objective="softmax"), bench).calibration
+        found = predictions_with(ChipSoftmax(bench, calibration), layers, model, tokens)
+    report(options.bench, *found, exact, tokens)
 
-    print(f"{len(errors)} rows of layer {options.layer} went through {options.bench}, on {tokens.numel()} tokens.")
-    print(f"Row error: median {errors.median():.3%}, worst {errors.max():.3%}")
-    print(f"Perplexity: {exact:.3f} exact, {optical:.3f} with the chip, a change of {optical / exact - 1:+.3%}")
+    if not options.no_paper:
+        with open_bench(PAPER_BENCH) as bench:
+            calibration = run(Calibrate(family="identical"), bench).calibration
+            found = predictions_with(ChipSoftmax(bench, calibration), layers, model, tokens)
+        report("The paper's ten identical rings", *found, exact, tokens)
 
 
 if __name__ == "__main__":

@@ -38,11 +38,12 @@ def test_an_examples_tests_all_pass(tests, tmp_path):
 
 
 @pytest.mark.peers
-def test_the_chip_in_an_attention_layer_hardly_moves_the_perplexity(tmp_path):
+def test_the_chip_in_every_attention_layer_disturbs_the_model_less_than_the_papers_design(tmp_path):
     peer("transformers")
-    printed = python(tmp_path, ATTENTION, "--tokens", "10")
-    assert printed.startswith("120 rows")  # 12 heads
-    assert 0 < float(re.search(r"worst (\S+)%", printed)[1]) < 1
+    printed = python(tmp_path, ATTENTION, "--tokens", "6")
+    assert printed.count("432 rows") == 2  # 6 layers of 12 heads
+    ours, papers = map(float, re.findall(r"exact one: (\S+)", printed))
+    assert 0 < ours < papers
     assert abs(float(re.search(r"change of (\S+)%", printed)[1])) < 1
 
 

@@ -174,9 +174,6 @@ def solve(
     return best.reshape(-1, 2)
 
 
-refine_swings = solve
-
-
 def _turning_points(residual: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Fractions and heights of the residual's extremes, from a parabola through the dense points around each."""
     rise = np.diff(residual)

@@ -8,7 +8,6 @@ import command_reference
 import glossary_page
 import pytest
 import yaml
-from aeflab.benchfile.template import template
 
 from aeflab.glossary import terms
 from aeflab.reports.page import CITATION
@@ -41,8 +40,9 @@ def test_the_reference_has_every_flag_that_the_manual_uses():
             assert flag in sections[command], f"{command} {flag}"
 
 
-def test_the_reference_has_every_key_that_init_writes():
-    page, bench = bench_file_reference.page(), yaml.safe_load(template(2))
+def test_the_reference_has_every_key_that_init_writes(cli):
+    assert cli("init", "bench.yaml").status == 0
+    page, bench = bench_file_reference.page(), yaml.safe_load(Path("bench.yaml").read_text(encoding="utf-8"))
     for key in [*bench, *bench["chip"], *bench["limits"], *bench["chip"]["rings"][0]]:
         assert f"| `{key}` |" in page
 

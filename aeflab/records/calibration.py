@@ -188,6 +188,14 @@ class Calibration(Section, ShownInNotebook):
 
     Attributes
     ----------
+    format, version, created
+        The version of the file's format, that of the aeflab that wrote it, and when.
+    chip, topology, bench
+        The name and the layout of the chip, and the bench that it was calibrated on.
+    temperature_c : float
+        The set point of the TEC.
+    family, objective, design_limit : str
+        The family of the design, what it makes small (``exp`` or ``softmax``), and what holds it back.
     step : str
         How far it got: ``aligned``, ``driven``, ``scaled`` or ``verified``.
     range_l : float or None

@@ -17,6 +17,7 @@ _ROUNDS = {True: 12, False: 4}  # with lists and without
 _REPEATS = 8
 _CLEAR = 3.0  # standard deviations
 _HARMLESS = 5e-4  # of the weakest output. A background this small adds 0.025% to the error
+_MOST_HIDDEN = 3e-3  # of the weakest output
 _WEAKEST_ON_RESONANCE = 0.05  # before there is a drive, one ring at a time is moved off the probe
 _LEAST_LIGHT = 10.0  # at I = L, over the noise of one reading
 _MOST_DARK_SHARE = 0.2  # if the rings pass more than this at their darkest, the background cannot be told from it
@@ -55,6 +56,8 @@ def with_background(bench: Bench, calibration: Calibration) -> Calibration:
     shares = np.maximum(passed_w.mean(axis=0) / peak_w, 0.0)
     weakest = np.exp(-(1 - calibration.weight_rate) * top) if top else _WEAKEST_ON_RESONANCE
     matters = np.abs(background_w) > np.maximum(_CLEAR * uncertainty_w, _HARMLESS * weakest * peak_w)
+    # A background that could hide in the noise is subtracted too. Otherwise the drive would be bent to suit it.
+    matters |= _CLEAR * uncertainty_w > _MOST_HIDDEN * weakest * peak_w
     subtracted = bool(matters.any() and shares.max() < _MOST_DARK_SHARE)
 
     input_w = dbm_to_w(calibration.power_dbm)

@@ -50,7 +50,7 @@ def draw(number: int, random: np.random.Generator, kind: str | None, job: str | 
     elif kind == "fibre_loss" and drawn_job == "survey":  # a survey would rightly report the lower power
         drawn_job = str(random.choice(["softmax", "calibrate"]))
     racks = RACKS if drawn_job == "survey" and kind != "tec_runaway" else WHOLE_RACKS
-    weights = np.array([RACK_WEIGHTS.get(rack, 1.0) for rack in racks])
+    weights = np.array([RACK_WEIGHTS.get(rack.split(",")[0], 1.0) for rack in racks])
     rack = int(random.choice(len(racks), p=weights / weights.sum()))
     setup = Setup(racks[rack], "typical" if random.random() < TYPICAL_SHARE else "ideal", seed=rack)
     left_by_somebody = random.random() < LEFTOVER_SHARE or kind == "leftover_settings"

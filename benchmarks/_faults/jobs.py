@@ -31,7 +31,8 @@ WHOLE_RACKS = (
     "laser=exfo-t100s,meter=santec-mpm",
     "laser=keysight-n7714a,electrodes=keithley-2400",
 )
-PARTIAL_RACKS = ("rack=scope", "heaters=none,tec=none")  # only a survey can run on these
+# Only a survey can run on these.
+PARTIAL_RACKS = ("rack=scope", "heaters=none,tec=none", "rack=scope,meter=keysight-infiniium")
 RACKS = (*WHOLE_RACKS, *PARTIAL_RACKS)
 
 
@@ -45,7 +46,7 @@ class Setup:
 
     def config(self, *, left_by_somebody: bool = False) -> BenchConfig:
         leftovers = ",left_by_somebody=yes" * left_by_somebody
-        rings = 1 if self.rack == "rack=scope" else 2
+        rings = 1 if self.rack.startswith("rack=scope") else 2
         chip = f"rings={rings},ambient_c=25,realism={self.realism},seed={self.seed}"
         return _config(f"sim:high-q,{chip},{self.rack}{leftovers}")
 

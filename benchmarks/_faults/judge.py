@@ -87,8 +87,9 @@ class Judge:
         self.require(folder.status == "finished" or trial.ending == "stopped", "no cause", "nothing was raised")
         if trial.kind in RETRIED and not trial.lasting and "duration_s" not in trial.fault:
             self.require(trial.ending == "finished", "not retried", "a passing fault stopped the run")
-            # A meter that is blinded as it idles, or a link that is not used again, has nothing to log.
-            if trial.struck and trial.kind not in ("over_range", "dropped_connection"):
+            # A meter that is blinded as it idles, or a link that is not used again, has nothing to log. Nor has
+            # a reply that is late but still within the time which its question is allowed.
+            if trial.struck and trial.kind not in ("over_range", "dropped_connection", "late_reply"):
                 log = (folder.path / LOG).read_text(encoding="utf-8")
                 self.require("WARNING" in log, "not retried", "nothing in the log")
         if trial.ending == "stopped":

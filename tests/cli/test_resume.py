@@ -12,8 +12,8 @@ from aeflab_procedures import Calibrate, run
 from aeflab_procedures.framework.session import Session
 from aeflab_sim import truth
 
-CHIP = "sim:high-q,rings=2,ambient_c=25"
-CALIBRATE = ("calibrate", "--bench", CHIP, "--range", 2)
+CHIP = "sim:high-q,rings=1,ambient_c=25"
+CALIBRATE = ("calibrate", "--bench", CHIP, "--range", 1)
 
 
 @pytest.fixture
@@ -78,7 +78,7 @@ def test_a_demo_that_was_stopped_in_its_second_run_goes_on_to_its_report(cli, ch
 def test_a_script_s_run_is_resumed_and_a_folder_cannot_name_another_command(cli, checkpoints):
     checkpoints.append(stop)
     with pytest.raises(AbortedError) as caught:
-        run(Calibrate(range_l=2), CHIP)
+        run(Calibrate(range_l=1), CHIP)
     amend_summary(caught.value.run, {"command": {"name": "init", "options": {}}})
     resumed = cli("resume", caught.value.run, "--save", "chip.yaml")
-    assert (resumed.status, load_calibration("chip.yaml").range_l) == (0, 2)
+    assert (resumed.status, load_calibration("chip.yaml").range_l) == (0, 1)

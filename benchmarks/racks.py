@@ -9,7 +9,7 @@ import numpy as np
 from _jobs import attention_rows, timed
 
 from aeflab import open_bench
-from aeflab.errors import AeflabError
+from aeflab.errors import ChipError, InstrumentError, ToleranceError
 from aeflab_procedures import Calibrate, ResonanceSweep, Softmax, run
 from aeflab_sim.truth import true_resonances_nm, true_rings
 
@@ -81,7 +81,7 @@ def calibration(racks=("reference", "daq", "mainframe"), realisms=tuple(ROW_ERRO
             for seed in seeds:
                 try:
                     results.append(calibrate_and_run_rows(f"rack={rack},realism={realism},seed={seed}"))
-                except AeflabError as error:
+                except (ChipError, InstrumentError, ToleranceError) as error:
                     print(f"  {rack}, {realism}, seed {seed}: {error}", flush=True)
             errors, working_s, rates = np.array(results or [[np.nan] * 3]).T
             first_s = first_s or np.median(working_s)

@@ -63,7 +63,7 @@ class NiDaqmx(CardInputs, ListSource):
         self._readback_input = (
             self.whole_option("readback_input", 0, 0, 255) if "readback_input" in link.options else None
         )
-        self._stair_v = _STAIR_SHARE * min(link.backend.config.limits.max_step_v, 1.0)
+        self._stair_v = _STAIR_SHARE * link.backend.config.limits.max_step_v
 
     def forget(self) -> None:
         super().forget()

@@ -36,6 +36,7 @@ def reference_bench(settings: VirtualSettings) -> dict[str, Any]:
         "heater_max_v": settings.heater_max_v,
         "heater_max_w": settings.heater_max_v**2 / settings.heater_ohm,
         "heater_slew_v_per_s": 500.0,
+        "max_step_v": settings.max_step_v,
         "laser_max_dbm": settings.laser_max_dbm,
         "temperature_min_c": 15.0,
         "temperature_max_c": 45.0,

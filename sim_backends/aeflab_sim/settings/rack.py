@@ -33,7 +33,7 @@ RACKS = {
 
 _OTHER_DEFAULTS: dict[str, dict[str, Any]] = {
     # An electrode is fast, and so are the card's outputs: they go 20 V in a microsecond.
-    "daq": {"electrode_slew_v_per_s": 1e5},
+    "daq": {"electrode_slew_v_per_s": 1e5, "max_step_v": 5.0},
     "scope": {"rings": 1, "monitors": False, "interferometer": True, "speed_ripple": 0.1},
 }
 
@@ -49,7 +49,8 @@ class RackChoice(AnalogueSettings):
     heaters: SourceDriver | None = None
     tec: Literal["arroyo-5305", "thorlabs-ted4015", "srs-ldc50x", "none"] | None = None
     electrode_slew_v_per_s: Positive = 2000.0
-    """The limit in its bench file."""
+    max_step_v: Positive = 1.0
+    """These two are limits in its bench file."""
     tap: bool = False
     interferometer: bool = False
     reference_line: bool = False

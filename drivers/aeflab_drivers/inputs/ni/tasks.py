@@ -270,11 +270,15 @@ def _set_clock(kept: _Task, period_s: float, samples: int, source: str) -> float
 def _staircase(path_v: FloatArray, ticks: int, stair_v: float) -> Iterator[FloatArray]:
     """The (outputs, samples) of a list, a part at a time."""
     origins_v, changes_v = path_v[:-1].T, np.diff(path_v, axis=0).T
-    samples, part = ticks * changes_v.shape[1], math.ceil(_SAMPLES_A_WRITE / len(changes_v))
-    for first in range(0, samples, part):
-        steps, phases = np.divmod(np.arange(first, min(first + part, samples)), ticks)
-        reach_v = stair_v * (phases + 1)
-        yield np.ascontiguousarray(origins_v[:, steps] + np.clip(changes_v[:, steps], -reach_v, reach_v))
+    # Only a step's first samples are on their way. The rest repeat its level.
+    rising = min(math.ceil(np.abs(changes_v).max() / stair_v), ticks)
+    reach_v = stair_v * np.arange(1, rising + 1)
+    steps = max(_SAMPLES_A_WRITE // (ticks * len(changes_v)), 1)
+    for first in range(0, changes_v.shape[1], steps):
+        part = np.s_[:, first : first + steps, np.newaxis]
+        samples_v = path_v[1:].T[part].repeat(ticks, axis=2)
+        samples_v[..., :rising] = origins_v[part] + np.clip(changes_v[part], -reach_v, reach_v)
+        yield np.ascontiguousarray(samples_v.reshape(len(changes_v), -1))
 
 
 @contextmanager

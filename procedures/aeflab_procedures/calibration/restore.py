@@ -12,7 +12,7 @@ from aeflab_procedures.calibration.bias_and_gain import calibrate_ab
 from aeflab_procedures.calibration.budget import require_passed
 from aeflab_procedures.calibration.chain import scale_and_verify
 from aeflab_procedures.calibration.design import Request
-from aeflab_procedures.calibration.scale import calibrate_c, keep_transfers, with_scales
+from aeflab_procedures.calibration.scale import calibrate_c, with_scales
 from aeflab_procedures.calibration.verification import verification_levels, verify, with_confirmed_scale
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.electrode_scans import locate_rings
@@ -101,7 +101,6 @@ def _still_holding(session: Session, calibration: Calibration) -> Calibration | 
     except ChipError as error:
         log.warning("The calibration does not hold: %s", error)
         return None
-    keep_transfers(session, "verify", transfers)
     session.record(restored_max_rel_error=max(transfer.max_rel_error for transfer in transfers))
     # This check is shorter than Verify, so each level is given the benefit of its own noise.
     allowed = _allowed_error(calibration, max(_design_errors(session, calibration)))

@@ -29,7 +29,7 @@ def calibrate_c(session: Session, driven: Calibration) -> Calibration:
     session.progress(0.0, "measuring the scale C")
     driven = with_peaks(session.bench, driven)
     transfers = measure_transfers(session, driven, np.linspace(0.0, driven.top, SCALE_LEVELS), _BUDGET_S)
-    keep_transfers(session, "scale", transfers)
+    keep_transfers(session, "scale", driven, transfers)
     return session.checkpoint(with_scales(driven, transfers).changed(step="scaled", quality=None))
 
 
@@ -47,16 +47,19 @@ def with_scales(calibration: Calibration, transfers: list[Transfer]) -> Calibrat
     return calibration.with_channels(scale=scales, scale_sd=spreads)
 
 
-def keep_transfers(session: Session, name: str, transfers: list[Transfer]) -> None:
+def keep_transfers(session: Session, name: str, calibration: Calibration, transfers: list[Transfer]) -> None:
     """Save them as a trace, and as rows of the results."""
     session.trace(
         name,
-        {"range_l": transfers[0].range_l},
+        {"range_l": transfers[0].range_l, "weight_rate": calibration.weight_rate},
         control=transfers[0].control,
         transmission=np.column_stack([transfer.transmission for transfer in transfers]),
         noise=np.column_stack([transfer.noise for transfer in transfers]),
         hysteresis=np.column_stack([transfer.hysteresis for transfer in transfers]),
     )
     for channel, transfer in enumerate(transfers, start=1):
-        for level, value, error in zip(transfer.control, transfer.transmission, transfer.rel_error, strict=True):
+        errors = transfer.rel_error
+        if calibration.weight_rate:
+            errors = (1 + errors) * transfer.weighted_scale(calibration.weight(transfer.control)) / transfer.scale - 1
+        for level, value, error in zip(transfer.control, transfer.transmission, errors, strict=True):
             session.offer_row({"Channel": channel, "Control": level, "Transmission": value, "Error": error})

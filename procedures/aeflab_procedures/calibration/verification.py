@@ -47,7 +47,7 @@ def verify(
     fresh = with_peaks(bench, calibration)
     with session.part(0.0, 0.7):
         transfers = _over_time(session, fresh)
-    keep_transfers(session, "verify", transfers)
+    keep_transfers(session, "verify", calibration, transfers)
     session.progress(0.7, "verifying with softmax's timing and powers")
     fresh = fresh.with_measured(power_scatter=_power_scatter(bench, fresh))
     timing_bends = _sparse_bends(bench, fresh, transfers)

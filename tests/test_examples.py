@@ -52,7 +52,7 @@ def test_our_procedure_tests_pass_against_the_serve_command(tmp_path):
     with subprocess.Popen([sys.executable, *serve, "--speed", "50"], cwd=tmp_path, stdout=subprocess.DEVNULL) as server:
         try:
             eventually(lambda: (tmp_path / "served.yaml").exists() or server.poll() is not None, 120)
-            chain = ROOT / "tests" / "procedures" / "test_chain.py"
+            chain = ROOT / "tests" / "procedures" / "calibration" / "test_chain.py"
             printed = python(tmp_path, *PYTEST, "--aeflab-bench=served.yaml", chain, "-k", "softmax")
         finally:
             server.terminate()

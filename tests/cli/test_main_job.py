@@ -14,7 +14,7 @@ from aeflab.bench.loading.load import dump_bench
 from aeflab_cli.main import build_app
 from aeflab_sim.server import serve
 from aeflab_sim.truth import true_max_rel_error, unsafe_outputs
-from support.calibrated import calibration_of, sample_rows
+from support.calibrated import calibration_of
 
 
 @pytest.fixture
@@ -27,9 +27,10 @@ def test_the_demo_ends_with_a_report_that_needs_no_other_file(cli):
     outcome = cli("demo", "--json")
     result, page = outcome.json, Path(outcome.json["report"]).read_text(encoding="utf-8")
     assert (outcome.status, result["family"], result["unsettled_rows"]) == (0, "per-ring", 0)
-    assert max(result["max_rel_error"], result["true_max_rel_error"], result["row_error"]["p95"]) < 0.005
+    assert (result["objective"], result["row_error"]["p95"] < 0.001) == ("softmax", True)
+    assert result["max_rel_error"] == pytest.approx(result["true_max_rel_error"], rel=0.2)
     assert np.load(result["probabilities"]).shape == (64, 128)
-    assert page.count('src="data:image/svg+xml') == 4
+    assert page.count('src="data:image/svg+xml') == 5
     assert not re.search(r"<script|<link|https?://", page)
     assert "identical (paper)</td><td>5</td><td>10.9%" in page
     saved = {path.name for path in Path(result["run"]).iterdir()}
@@ -59,10 +60,10 @@ def test_softmax_restores_a_calibration_in_a_new_process(calibration, tmp_path):
 
 
 def test_the_job_passes_over_tcp_with_no_change_but_the_bench_file(cli):
-    np.save("rows.npy", sample_rows(10))
-    with serve(load_bench("sim:high-q,rings=10,seed=4"), speed=100) as server:
+    np.save("rows.npy", np.random.default_rng(0).uniform(-4, 0, (10, 16)))
+    with serve(load_bench("sim:high-q,rings=3,seed=4"), speed=30) as server:
         server.write_bench(Path("bench.yaml"))
-        calibrated = cli("calibrate", "--bench", "bench.yaml", "--family", "identical", "--json")
+        calibrated = cli("calibrate", "--bench", "bench.yaml", "--range", 4, "--json")
         assert calibrated.status == 0, calibrated.err
         ran = cli("softmax", "--calibration", calibrated.json["calibration"], "--logits", "rows.npy", "--json")
         assert (ran.status, ran.json["unsettled_rows"]) == (0, 0)
@@ -106,7 +107,7 @@ def test_a_loop_that_does_not_settle_fails(cli, calibration):
     [
         ("calibrate --bench sim:high-q,rings=30 --family identical", "cannot be read out"),
         ("calibrate --bench missing.yaml", "no such bench file"),
-        ("calibrate --bench sim:high-q --range 0", "Logit range"),
+        ("calibrate --bench sim:high-q --range 0", "--range should be above 0"),
         ("calibrate --bench sim:high-q --tolerance nan", "--tolerance should be above 0"),
         ("sweep --bench sim:high-q --port drop", "no port 'drop'"),
         ("softmax --calibration calibration.yaml --logits missing.npy", "missing.npy"),

@@ -22,7 +22,7 @@ LEAST_OVER_FLOOR = 10.0
 NOISE_LEFT = 0.2
 """What a few seconds of averaging leave of the noise at 0.1 s."""
 
-_COMFORTABLE_OVER_FLOOR = (30.0, 200.0)  # where that noise is 0.7% and 0.1% of the weakest output
+_TRIED_OVER_FLOOR = (3.0, 10.0, 30.0, 200.0)  # where that noise is 7%, 2%, 0.7% and 0.1% of the weakest output
 _LEVEL_MATTERS = 0.3  # a change of all levels alike only costs the loop a pass, so it counts less than a bend
 _LEVELS = np.linspace(0.0, 1.0, 201)
 
@@ -60,7 +60,7 @@ def readable_design(
         return candidate.max_rel_error + NOISE_LEFT * light.floor_w / light.weakest_w(candidate)
 
     free = best = design(None)
-    for over_floor in _COMFORTABLE_OVER_FLOOR if family != "identical" else ():
+    for over_floor in _TRIED_OVER_FLOOR if family != "identical" else ():
         if 0 < (loss_db := light.allowed_loss_db(range_l, over_floor)) < free.flank_loss_db:
             try:
                 best = min(best, design(loss_db), key=cost)

@@ -6,10 +6,11 @@ rack's lag, a mirror pulse that keeps each electrode's mean at rest, and a linea
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from aeflab.analysis.calibration.relaxation import Waveform, pre_emphasised
+from aeflab.analysis.calibration.relaxation import Waveform, faded_share, pre_emphasised
 from aeflab.arrays import FloatArray, IntArray
 from aeflab.benchfile.schema import ChipConfig
 from aeflab.records.calibration import Calibration
@@ -17,9 +18,7 @@ from aeflab.records.calibration import Calibration
 BETWEEN_MIRRORS_S = {True: 0.15, False: 5.0}
 """The longest run without a mirror pulse, with lists and without: about one row of 128 logits."""
 
-MIRROR_HEIGHT = 0.75
-"""A mirror pulse's share of the span, which leaves room for the filter."""
-
+_MIRROR_HEIGHT = 0.85  # of an electrode's reach
 _SETTLED = 5e-4  # of ln y: what a lag may still lack when a reading starts
 _SLEW_USED = {True: 0.85, False: 0.995}  # with the filter, which steepens a ramp, and without
 
@@ -72,6 +71,21 @@ class Sequencer:
     @property
     def slew_v_per_s(self) -> float:
         return _SLEW_USED[bool(self.dynamics.relaxation_s.size)] * self.slew_limit_v_per_s
+
+    @property
+    def reach_v(self) -> FloatArray:
+        """How far from rest each ring can be made to feel a voltage, since the filter needs some of the span.
+
+        A level may follow a mirror pulse of its own sign, so charge builds up for a few runs at most.
+        """
+        dynamics = self.dynamics
+        after_s = 4 * self.between_mirrors_s / 2.0 ** np.arange(10)
+        faded = np.max([faded_share(dynamics.relaxation_s, dynamics.relaxation, each) for each in after_s], axis=0)
+        return np.asarray(self.half_span_v * (1 - np.maximum(faded, 0.0)) * np.ones_like(dynamics.half_widths_per_v))
+
+    @cached_property
+    def mirror_height_v(self) -> float:
+        return _MIRROR_HEIGHT * float(self.reach_v.min())
 
     def sequence(
         self,
@@ -140,7 +154,7 @@ class Sequencer:
 
     def _mirror(self, volt_points: FloatArray, point_s: float) -> FloatArray:
         """The shortest pulse whose area cancels ``volt_points`` on every electrode. It ends at rest."""
-        height_v, step_v = MIRROR_HEIGHT * self.half_span_v, point_s * self.slew_v_per_s
+        height_v, step_v = self.mirror_height_v, point_s * self.slew_v_per_s
         area = float(np.abs(volt_points).max())
         # A trapezoid, or a triangle if the area is too small to reach the height.
         peak_v = min(height_v, math.sqrt(area * step_v))

@@ -47,6 +47,8 @@ def command(
     result = {
         **softmax.result,
         **calibrated.result,
+        "row_error": softmax.result["row_error"],
+        "verified_row_error": calibrated.result["row_error"],
         "softmax_run": softmax.run.path,
         "softmax_bench_seconds": softmax.result["bench_seconds"],
         "report": report,

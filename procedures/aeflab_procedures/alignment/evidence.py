@@ -10,8 +10,8 @@ from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.averaging import floor_w
 
 _CLEAR = 7.0  # times the noise of a reading, for light to count as there
-_ON_THE_PROBE = 0.05  # a ring that drops this share is within 4 half-widths, where any working electrode shows
 _NO_CONTRAST = 0.03  # ten times the unsteadiness of a poor bench
+_PASSED_THE_PROBE = 30.0  # brightest over darkest along a walk; stray light varies by less than 2
 _UNMOVED = 1.15  # brightest over darkest along a walk. A tenth of the way to the probe changes a ring's drop by 23%
 
 
@@ -36,20 +36,19 @@ class Evidence:
                 f"{format_power(dbm_to_w(bench.light.power_dbm))} going in. Check the laser and the fibres."
             )
 
-    def raise_if_electrode_dead(self) -> None:
-        """The ring drops the light, so it is at the probe, and yet its electrode changes nothing."""
-        look = self._looks[-1]
-        is_own_light = not self._session.chip.topology.shares_bus
-        if is_own_light and (look.dropped_share or 0.0) > _ON_THE_PROBE and look.sightings[-1].contrast < _NO_CONTRAST:
-            raise self._dead_electrode()
-
     def raise_if_dead(self) -> None:
         """After a walk over the heater's whole range."""
         brightness, contrasts = self._brightness, np.array([look.sightings[-1].contrast for look in self._looks])
         if len(brightness) < 4 or brightness.min() <= 0:
             return
         change = brightness.max() / brightness.min()
-        if change > 10 and contrasts[brightness > brightness.max() / 10].max() < _NO_CONTRAST:
+        # Heat took the ring through the probe, and there the electrode changed nothing.
+        is_own_light = not self._session.chip.topology.shares_bus
+        if (
+            is_own_light
+            and change > _PASSED_THE_PROBE
+            and contrasts[brightness > brightness.max() / 10].max() < _NO_CONTRAST
+        ):
             raise self._dead_electrode()
         # The electrode shows a flank, so the light is this ring's and not stray, and yet heat does not change it.
         if change < _UNMOVED and np.median(contrasts) > 2 * _NO_CONTRAST:

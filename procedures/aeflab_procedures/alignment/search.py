@@ -140,7 +140,6 @@ class RingSearch:
             first_w = brightness if first_w is None else first_w
             step_nm = self._step_nm(look)
             self._cover(self._phase_nm() - step_nm, self._phase_nm() + step_nm)
-            self._evidence.raise_if_electrode_dead()
             if (room := self._heating.room(self._alone_w(direction * step_nm))) < 0.2:
                 if (ends_met := ends_met + 1) == 2:
                     return False

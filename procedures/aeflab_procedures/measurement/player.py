@@ -10,14 +10,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aeflab.analysis.calibration.relaxation import Waveform, faded_share
-from aeflab.analysis.calibration.waveform import BETWEEN_MIRRORS_S, MIRROR_HEIGHT, Dynamics, Sequencer
+from aeflab.analysis.calibration.relaxation import Waveform
+from aeflab.analysis.calibration.waveform import BETWEEN_MIRRORS_S, Dynamics, Sequencer
 from aeflab.arrays import FloatArray, IntArray
 from aeflab.bench.bench import Bench
 from aeflab.bench.control.meters import AcquisitionSettings
 from aeflab.bench.control.voltage_scan import TRIGGER_DELAY_S, Scanner, tick_s
 from aeflab.errors import ChipError
 
+_HARMLESS_SHORTFALL = 2e-3  # of the span, far down a flank: 0.15% of the light
 _MOST_POINTS_ACROSS = 100  # on a slow source, points are made longer so that crossing the span takes no more
 _TIME_CONSTANTS_TO_SETTLE = 7.0  # what an instrument is taken to mean by a settling time
 
@@ -72,11 +73,8 @@ class Player:
 
     @property
     def reach_v(self) -> FloatArray:
-        """How far from rest each ring can be made to feel a voltage, since the filter needs some of the span."""
-        dynamics, longest_s = self.dynamics, 2 * BETWEEN_MIRRORS_S[self.uses_lists]
-        faded = [faded_share(dynamics.relaxation_s, dynamics.relaxation, longest_s / 2**n) for n in range(8)]
-        lost = np.maximum(np.max(faded, axis=0), 0.0)
-        return np.asarray(self._half_span_v * (1 - lost) * np.ones_like(dynamics.half_widths_per_v))
+        """How far from rest each ring can be made to feel a voltage."""
+        return self._sequencer.reach_v
 
     def play(
         self, levels_v: FloatArray, averaging_s: float, repeats: ArrayLike = 1, wavelengths_nm: FloatArray | None = None
@@ -108,10 +106,11 @@ class Player:
         charge.volts = held_v + (charge.volts - held_v) * np.exp(-held_s / self.dynamics.relaxation_s)[:, np.newaxis]
         return held_s
 
-    def _within_span(self, volts: FloatArray) -> FloatArray:
+    def _within_span(self, volts: FloatArray, read: IntArray | slice = slice(None)) -> FloatArray:
+        """The voltages to send. The filter may run into a limit between readings, but not during one."""
         span = self._bench.electrodes.span_v
         allowed_v = np.clip(self._rest_v + volts, span.low, span.high)
-        if (excess_v := np.abs(self._rest_v + volts - allowed_v)).max() > 1e-3 * self._half_span_v:
+        if (excess_v := np.abs(self._rest_v + volts - allowed_v)[read]).max() > _HARMLESS_SHORTFALL * self._half_span_v:
             raise ChipError(
                 f"ring {np.argmax(np.atleast_2d(excess_v).max(axis=0)) + 1}: making up for its relaxation would take "
                 f"its electrode {excess_v.max():.2f} V past the limit. Let the chip rest at 0 V, and calibrate again."
@@ -132,7 +131,9 @@ class Player:
         waveform, read = sequence.waveform, sequence.read
         firsts = np.cumsum(counts) - counts
         points = np.repeat(read - firsts, counts) + np.arange(counts.sum())
-        readings_w = self._play_in_lists(self._within_span(waveform.volts), points, sequence.breaks, acquisition)
+        readings_w = self._play_in_lists(
+            self._within_span(waveform.volts, points), points, sequence.breaks, acquisition
+        )
         charge.volts, charge.at_s = sequence.charges_v, bench.clock.now()
         return Played(np.add.reduceat(readings_w, firsts) / counts[:, np.newaxis], waveform, read)
 
@@ -199,7 +200,7 @@ class Player:
     def _mirror_in_steps(self, charge: _Charge, history: list[tuple[FloatArray, float, float]]) -> None:
         """Cancel the volt-seconds so far, and rest. What the steps' own timing leaves is cancelled the next time."""
         self._step_to(np.zeros_like(charge.volt_seconds), charge, history)
-        needed_s = float(np.abs(charge.volt_seconds).max()) / (MIRROR_HEIGHT * self._half_span_v)
+        needed_s = float(np.abs(charge.volt_seconds).max()) / self._sequencer.mirror_height_v
         if needed_s > 0.02 * BETWEEN_MIRRORS_S[False]:
             start_s = self._bench.clock.now()
             self._step_to(-charge.volt_seconds / needed_s, charge, history)

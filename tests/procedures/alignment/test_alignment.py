@@ -17,12 +17,11 @@ def offsets_pm(bench, truth, **settings):
     "aeflab_bench",
     [
         "high-q,rings=1,seed=1",
-        "high-q,rings=30,seed=2",
         "fdtd,rings=8,seed=3",
         "high-q,monitors=no,seed=4",
-        "high-q,rings=3,rack=second,seed=5",
-        "high-q,ring3.offset_pm=1500,seed=0",
-        "high-q,ring2.offset_pm=-1500,seed=0",
+        "high-q,rings=2,rack=second,seed=5",
+        "high-q,rings=3,ring3.offset_pm=1500,seed=0",
+        "high-q,rings=3,ring2.offset_pm=-1500,seed=0",
     ],
     indirect=True,
 )

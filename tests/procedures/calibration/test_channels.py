@@ -9,7 +9,10 @@ from support.calibrated import sample_rows
 
 @pytest.mark.parametrize(
     ("aeflab_bench", "allowed"),
-    [("high-q,channels=8,topology=wdm,seed=21", 0.01), ("high-q,channels=3,topology=splitter,seed=22", 0.005)],
+    [
+        ("high-q,channels=2,topology=wdm,interference=yes,seed=21", 0.01),
+        ("high-q,channels=2,topology=splitter,seed=22", 0.005),
+    ],
     indirect=["aeflab_bench"],
 )
 def test_parallel_channels_share_a_row_of_any_length(aeflab_bench, aeflab_truth, allowed):

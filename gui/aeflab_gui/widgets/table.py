@@ -89,6 +89,7 @@ class Table(QTableView):
 
     def share_width(self) -> None:
         """Give every column the same width, whatever it holds."""
+        self.horizontalHeader().setStretchLastSection(False)
         self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
 
     def select(self, rows: Sequence[int]) -> None:

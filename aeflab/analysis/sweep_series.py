@@ -57,7 +57,7 @@ class FollowedLine:
 
 @dataclass(frozen=True)
 class SweepSeries:
-    """``main`` has one line for each series: of the deep ones that move most, the nearest to the middle of the lines."""
+    """``main`` has one line for each series: of the deep ones that move most, the nearest to the middle."""
 
     main: tuple[FollowedLine, ...]
     lines: tuple[FollowedLine, ...]

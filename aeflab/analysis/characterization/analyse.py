@@ -1,13 +1,16 @@
 """From a run's traces to its characterisation. A run that ended early gives as much as it got to."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from pydantic import ValidationError
 
-from aeflab.analysis.characterization import optics, responses
+from aeflab.analysis.characterization import optics, relaxation, responses, steadiness
+from aeflab.analysis.characterization.heater_circuit import HeaterCircuit, add_heater_circuit
+from aeflab.analysis.characterization.swept import add_swept
 from aeflab.analysis.characterization.drift import add_drift
 from aeflab.analysis.characterization.electrodes import add_electrodes
 from aeflab.analysis.characterization.results import FORMAT_VERSION, Characterization, Setup
@@ -26,44 +29,84 @@ def is_characterization(run: Run) -> bool:
 
 
 def analyse_run(run: Run | str | Path) -> Characterization:
-    """Fit what a characterisation recorded, whether it finished or not."""
+    """Fit what a characterisation recorded, whether it finished or not. This needs no bench.
+
+    Parameters
+    ----------
+    run
+        A run of ``Characterize`` or of one of its parts, or its folder.
+
+    Returns
+    -------
+    Characterization
+        A damaged trace costs only its own values, and gets a note.
+
+    Raises
+    ------
+    InputError
+        If the run is of another kind, or its summary is damaged.
+    """
     run = run if isinstance(run, Run) else open_run(run)
     found, names = Characterization(_setup(run)), run.trace_names()
     found.notes += map(str, run.result.get("skipped") or [])
     if "dark" in names:
         with _reading(found, "dark"):
             responses.add_meters(found, run.trace("dark"))
-    if "lines" not in names:
-        return found
-    tuning, input_w = None, 0.0
-    with _reading(found, "lines"):
-        lines = run.trace("lines")
-        tuning, input_w = add_tuning_curve(found, lines), float(lines["input_w"].mean())
-        optics.add_insertion_loss(found, lines, tuning, run.trace("reference") if "reference" in names else None)
-    if not found.setup.monitors:
-        found.notes.append(_NO_MONITORS)
-    steps = {
-        "through": optics.add_coupling,
-        "orders": optics.add_fsr,
-        "heater-tail": responses.add_heater_tail,
-        "heaters": responses.add_heaters,
-        "temperature": responses.add_temperature,
-        "power": lambda found, trace, tuning: responses.add_power(found, trace, tuning, input_w),
-        "drift": add_drift,
-    }
-    for name, add in steps.items():
-        if name in names and tuning is not None:
-            with _reading(found, name):
-                add(found, run.trace(name), tuning)
+    circuit = HeaterCircuit.plain(found.setup)
+    if "heater-currents" in names:
+        with _reading(found, "heater-currents"):
+            circuit = add_heater_circuit(found, run.trace("heater-currents"))
+    for name in (name for name in names if name.startswith("swept-")):
+        with _reading(found, name):
+            add_swept(found, run.trace(name), circuit)
+    if "lines" in names:
+        _add_aligned(found, run, circuit)
     return found
 
 
-def add_tuning_curve(found: Characterization, lines: Trace) -> TuningCurve:
-    """Add each ring's line and electrode, and return the tuning curve with which the other measurements are read."""
-    sweeps, levels_v = HysteresisSweeps.of(lines), lines["levels_v"]
-    tuning, fitted_w = fit_tuning_curve(sweeps, levels_v, found.setup)
+def _add_aligned(found: Characterization, run: Run, circuit: HeaterCircuit) -> None:
+    names, tuning, input_w, step = run.trace_names(), None, 0.0, None
+    with _reading(found, "lines"):
+        lines = run.trace("lines")
+        tuning, input_w = add_lines(found, lines), float(lines["input_w"].mean())
+    if tuning is None:
+        return
+    faded_v = None
+    if "step" in names:
+        with _reading(found, "step"):
+            step = relaxation.add_step(found, run.trace("step"), tuning)
+            faded_v = step.faded_in_loop_v(lines) if found.relaxation else None
+    with _reading(found, "lines"):
+        tuning = add_electrodes(found, tuning, lines["levels_v"], faded_v)
+        optics.add_insertion_loss(found, lines, tuning, run.trace("reference") if "reference" in names else None)
+    if not found.setup.monitors:
+        found.notes.append(_NO_MONITORS)
+    steps: dict[str, Callable[[Characterization, Trace, TuningCurve], None]] = {
+        "through": optics.add_coupling,
+        "orders": optics.add_fsr,
+        "background": steadiness.add_background,
+        "stability": steadiness.add_stability,
+        "heater-tail": responses.add_heater_tail,
+        "heaters": partial(responses.add_heaters, circuit=circuit),
+        "temperature": responses.add_temperature,
+        "power": partial(responses.add_power, lines_input_w=input_w),
+        "drift": add_drift,
+        "hold": partial(relaxation.add_hold, step=step),
+    }
+    for name, add in steps.items():
+        if name in names:
+            with _reading(found, name):
+                add(found, run.trace(name), tuning)
+    with _reading(found, "lines"):
+        optics.state_at_nominal_order(found)
+
+
+def add_lines(found: Characterization, lines: Trace) -> TuningCurve:
+    """Add each ring's resonance, and return the tuning curve with which the other measurements are read."""
+    sweeps = HysteresisSweeps.of(lines)
+    tuning, fitted_w = fit_tuning_curve(sweeps, lines["levels_v"], found.setup)
     optics.add_resonances(found, sweeps, tuning, fitted_w)
-    return add_electrodes(found, tuning, levels_v)
+    return tuning
 
 
 def _setup(run: Run) -> Setup:

@@ -12,6 +12,7 @@ from aeflab.arrays import FloatArray
 from aeflab.records.runs import Trace
 
 _FEWEST_SCANS = 6
+_FAST_PART_S = 300.0  # Where electrodes relax within seconds, this much of the hold is left to that faster fading.
 _TIME_CONSTANTS = np.geomspace(0.02, 6.0, 240)  # in lengths of the hold
 _WALK_OVER_JITTER = np.geomspace(1e-1, 1e3, 9)  # of their variances, over the whole hold
 
@@ -34,22 +35,30 @@ def add_drift(found: Characterization, trace: Trace, tuning: TuningCurve) -> Non
     times_s = times_s - times_s[0]
     biased_pm = trace["bias_v"][0, 0] * found.rings["tuning_pm_per_v"].value
     mean_bias_pm = float(biased_pm[known].mean())
+    first = int(np.searchsorted(times_s, _FAST_PART_S - 1.0)) if found.relaxation else 0
+    if len(times_s) - first < _FEWEST_SCANS:
+        found.notes.append("The hold was too short to tell the slow drift from the faster relaxation.")
+        return
+    whole_pm, times_s, shifts_pm = shifts_pm[-1], times_s[first:], shifts_pm[first:]
     fit = _relaxation(times_s, shifts_pm[:, known].mean(axis=1))
     found.chip["hold_s"] = Estimate.of(times_s[-1])
-    found.rings["drift_pm"] = Estimate.of(shifts_pm[-1], t95(len(times_s) - 3) * np.sqrt(2) * fit.jitter_pm)
+    found.rings["drift_pm"] = Estimate.of(whole_pm, t95(len(times_s) - 3) * np.sqrt(2) * fit.jitter_pm)
     found.chip["relaxation_fraction"] = fit.whole_pm.times(-1 / mean_bias_pm)
     if np.isfinite(fit.time_s.value):
         found.chip["relaxation_s"] = fit.time_s
     if known.sum() > 1:
         found.chip["walk_pm_per_root_hour"] = _walk(times_s, shifts_pm[:, known], fit.shape)
     fitted_pm = np.outer(fit.shape, fit.whole_pm.value * biased_pm / mean_bias_pm)
+    fitted_pm += shifts_pm[0] - fitted_pm[0] if first else 0.0
     found.curves["drift"] = ring_curves(times_s / 60, shifts_pm, fitted_pm)
 
 
 def _relaxation(times_s: FloatArray, shifts_pm: FloatArray) -> _Relaxation:
     """A first-order lag under a random walk and white jitter, whose mix is the one of most likelihood."""
     count, fractions = len(times_s), times_s / times_s[-1]
-    shapes = -np.expm1(-fractions / _TIME_CONSTANTS[:, None])
+    constants_s = _TIME_CONSTANTS * times_s[-1]
+    constants_s = constants_s[constants_s > times_s[0] / 2]  # a faster lag would be over before the first scan
+    shapes = -np.expm1(-times_s / constants_s[:, None])
     terms, freedom = np.stack([np.ones_like(shapes), shapes], axis=-1), count - 3
     candidates = []
     for ratio in _WALK_OVER_JITTER:
@@ -70,7 +79,6 @@ def _relaxation(times_s: FloatArray, shifts_pm: FloatArray) -> _Relaxation:
     room = t95(freedom) ** 2 * variance - (squares - squares.min())
     allowed = room > 0
     ci95_pm = (np.abs(whole_pm - whole_pm[index])[allowed] + np.sqrt(room[allowed] * leverage[allowed])).max()
-    constants_s = _TIME_CONSTANTS * times_s[-1]
     time_s = Estimate.of(np.nan)
     if Estimate.of(whole_pm[index], t95(freedom) * np.sqrt(variance * leverage[index])).is_clear:
         time_s = Estimate.of(constants_s[index], np.abs(constants_s[allowed] - constants_s[index]).max() or np.nan)

@@ -11,12 +11,20 @@ _USUAL_WIDTH = 0.2  # of the span: the backlash that is allowed for where none s
 _WIDTHS = np.linspace(0.04, 0.8, 77)
 
 
-def add_electrodes(found: Characterization, tuning: TuningCurve, levels_v: FloatArray) -> TuningCurve:
-    """Returns the tuning curve with its centre at 0 V, midway between the two branches of the loop."""
+def add_electrodes(found: Characterization, tuning: TuningCurve, levels_v: FloatArray, faded_v: FloatArray | None) -> TuningCurve:
+    """Returns the tuning curve with its centre at 0 V, midway between the two branches of the loop.
+
+    ``faded_v`` is the part of each level that had relaxed away when it was read, as (rounds, rings, points).
+    """
     volts, shifts_pm = levels_v[:-1], 1e3 * tuning.shifts_nm[:, 0, :, :-1]
-    openings_pm = _openings_pm(volts, shifts_pm)
     terms = _terms(volts, _USUAL_WIDTH * float(np.ptp(volts)))
-    if from_rounds(mean_known(openings_pm)).is_clear:
+    if faded_v is not None:
+        per_volt = np.linalg.pinv(terms)[1]
+        instant_pm_per_v = shifts_pm @ per_volt / (1 - faded_v[..., :-1] @ per_volt)
+        shifts_pm = shifts_pm + instant_pm_per_v[..., None] * faded_v[..., :-1]
+    openings_pm = _openings_pm(volts, shifts_pm)
+    signed_pm = openings_pm * np.sign(shifts_pm[..., 0] - shifts_pm[..., len(volts) // 2])
+    if from_rounds(mean_known(signed_pm)).is_clear:
         width_v = _backlash_width_v(volts, shifts_pm.mean(axis=0))
         found.chip["hysteresis_width_v"] = Estimate.of(width_v)
         # On a bent electrode the lag is worth more at one end than at the other.

@@ -11,7 +11,13 @@ from aeflab.arrays import BoolArray, FloatArray
 
 @dataclass(frozen=True)
 class Estimate:
-    """One value or an array of them, and the half-width of each 95% interval. NaN means not measured."""
+    """One value or an array of them, and the half-width of each 95% interval. NaN means not measured.
+
+    Attributes
+    ----------
+    value, ci95 : ndarray
+        Of one shape, and in one unit.
+    """
 
     value: FloatArray
     ci95: FloatArray
@@ -24,8 +30,12 @@ class Estimate:
     def __getitem__(self, index: int | tuple[int, ...]) -> "Estimate":
         return Estimate.of(self.value[index], self.ci95[index])
 
-    def times(self, factor: float) -> "Estimate":
+    def times(self, factor: float | FloatArray) -> "Estimate":
         return Estimate.of(self.value * factor, self.ci95 * abs(factor))
+
+    def widened(self, by: ArrayLike) -> "Estimate":
+        """With a further, independent doubt."""
+        return Estimate.of(self.value, np.hypot(self.ci95, by))
 
     @property
     def is_clear(self) -> BoolArray:

@@ -12,6 +12,7 @@ from aeflab.analysis.characterization.estimates import (
     straight_line,
     t95,
 )
+from aeflab.analysis.characterization.heater_circuit import HeaterCircuit
 from aeflab.analysis.characterization.results import Characterization
 from aeflab.analysis.characterization.tuning_curve import HysteresisSweeps, TuningCurve, locate_nm
 from aeflab.arrays import FloatArray
@@ -20,13 +21,14 @@ from aeflab.records.runs import Trace
 _BENT = 0.02  # half-widths of shift from the light with which the lines were measured
 
 
-def add_heaters(found: Characterization, trace: Trace, tuning: TuningCurve) -> None:
+def add_heaters(found: Characterization, trace: Trace, tuning: TuningCurve, circuit: HeaterCircuit) -> None:
     """Each round has two scans for each heater in turn, at two of its levels."""
     setup, sweeps = found.setup, HysteresisSweeps.of(trace)
     places_nm = locate_nm(sweeps, tuning.paired(len(sweeps.power_w)))
-    power_w = trace["heaters_v"] ** 2 / setup.heater_ohm
-    steps_w = np.diagonal(power_w[:, 1::2] - power_w[:, ::2], axis1=1, axis2=2)
-    nm_per_w = ((places_nm[:, 1::2] - places_nm[:, ::2]) / steps_w[..., None]).swapaxes(1, 2)
+    power_w = circuit.powers_w(trace["heaters_v"])
+    # Through a common ground, a step of one heater changes the others' powers a little too.
+    steps_w, moves_nm = power_w[:, 1::2] - power_w[:, ::2], places_nm[:, 1::2] - places_nm[:, ::2]
+    nm_per_w = (np.linalg.inv(steps_w) @ moves_nm).swapaxes(1, 2)
     own = np.diagonal(nm_per_w, axis1=1, axis2=2)
     crosstalk, heat_nm = nm_per_w / own[:, None], power_w @ nm_per_w.swapaxes(1, 2)
     found.rings.update(heater_nm_per_w=from_rounds(own), resonance_nm=from_rounds((places_nm - heat_nm).mean(axis=1)))
@@ -34,6 +36,9 @@ def add_heaters(found: Characterization, trace: Trace, tuning: TuningCurve) -> N
     if pairs := [(ring, heater) for heater, near in enumerate(setup.neighbours) for ring in near]:
         rings, heaters = np.array(pairs).T
         found.chip["heater_crosstalk"] = from_rounds(mean_known(crosstalk[:, rings, heaters]))
+    if far := [(ring, heater) for ring, heater in np.ndindex(crosstalk.shape[1:]) if ring not in (heater, *setup.neighbours[heater])]:
+        rings, heaters = np.array(far).T
+        found.chip["heater_far_crosstalk"] = from_rounds(mean_known(crosstalk[:, rings, heaters]))
     curves = found.curves["heaters"] = []
     for ring in range(setup.rings):
         step_mw = 1e3 * power_w[:, 2 * ring : 2 * ring + 2, ring]
@@ -47,7 +52,7 @@ def add_heater_tail(found: Characterization, trace: Trace, tuning: TuningCurve) 
     ring = int(trace.attributes["ring"])
     places_nm = locate_nm(HysteresisSweeps.of(trace), tuning.mean())[..., ring]
     elapsed_s = trace["time_s"][:, 1:, ring] - trace["stepped_s"][:, 1:]
-    tails = [_tail(times_s, moved_nm[1:] - moved_nm[0]) for times_s, moved_nm in zip(elapsed_s, places_nm, strict=True)]
+    tails = [fit_tail(times_s, moved_nm[1:] - moved_nm[0]) for times_s, moved_nm in zip(elapsed_s, places_nm, strict=True)]
     fraction, slow_s = (from_rounds(np.array([tail[index] for tail in tails])) for index in (0, 1))
     # A scan takes time, and when in it the ring was read is known only roughly.
     timing = fraction.value * elapsed_s[:, 0].mean() / 6 / slow_s.value
@@ -60,7 +65,7 @@ def add_heater_tail(found: Characterization, trace: Trace, tuning: TuningCurve) 
     ]
 
 
-def _tail(times_s: FloatArray, moved_nm: FloatArray) -> tuple[float, float, FloatArray, FloatArray]:
+def fit_tail(times_s: FloatArray, moved_nm: FloatArray) -> tuple[float, float, FloatArray, FloatArray]:
     """The slow share of a step, its time constant, and the measured and fitted shares of the whole step."""
 
     def fit(log_s: float) -> tuple[Estimate, FloatArray]:

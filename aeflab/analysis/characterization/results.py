@@ -10,11 +10,12 @@ from aeflab.analysis.characterization.estimates import Curve, Estimate
 from aeflab.arrays import FloatArray
 from aeflab.benchfile.topology import Topology
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks only keys and traces that are optional, so it is read as it is."""
 
 
 class Setup(BaseModel):
-    """The wiring and the nominal values that the analysis needs, as a run's result keeps them. Indices count from 0."""
+    """The wiring and the first guesses that the analysis needs, as a run's result keeps them. Indices count from 0."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -36,6 +37,10 @@ class Setup(BaseModel):
     highest_dbm: float
     electrode_span_v: float
     meter_floor_w: float
+    heater_ohm_is_stated: bool = False
+    """Whether the bench file gives ``heater_ohm``, which is then taken to be a heater's without its leads."""
+    cold_nm: tuple[float, ...] = ()
+    """Roughly where the order that each ring was measured on lies with the heaters off."""
 
     @property
     def rings(self) -> int:
@@ -53,7 +58,24 @@ class Setup(BaseModel):
 class Characterization:
     """Estimates by name: for each ring, each cascade, each port, and the whole chip. What was not measured is absent.
 
-    ``crosstalk[i, j]`` is the shift of ring i over that of ring j, when heater j alone changes.
+    Attributes
+    ----------
+    setup
+        The wiring of the chip.
+    rings, cascades, ports, chip : dict of Estimate
+        Each key ends in its unit, as ``tuning_pm_per_v`` does. The manual's page on characterising lists them.
+    crosstalk : Estimate or None
+        At ``[i, j]``, the shift of ring i over that of ring j, when heater j alone changes.
+    port_labels
+        The port of each value under ``ports``.
+    loss_reference
+        What the insertion loss is against.
+    relaxation
+        Time constants in seconds, and the share of each ring's shift that fades with each. None if none was seen.
+    notes
+        What was left out, and what needs care.
+    curves
+        The points behind the values, with their fits.
     """
 
     setup: Setup
@@ -64,7 +86,7 @@ class Characterization:
     crosstalk: Estimate | None = None
     port_labels: tuple[str, ...] = ()
     loss_reference: str | None = None
-    """What the insertion loss is against."""
+    relaxation: dict[float, FloatArray] | None = None
     notes: list[str] = field(default_factory=list)
     curves: dict[str, list[Curve]] = field(default_factory=dict, repr=False)
 

@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from aeflab.analysis.characterization.estimates import mean_known
+from aeflab.analysis.characterization.estimates import from_rounds, mean_known
 from aeflab.analysis.characterization.results import Setup
 from aeflab.analysis.resonance import ResonanceFit, fit_resonance
-from aeflab.analysis.resonance.model import profile
 from aeflab.arrays import FloatArray, IntArray
-from aeflab.least_squares import by_differences, solve
+from aeflab.least_squares import Solution, by_differences, solve
 from aeflab.model.cascade import lorentzian_detuning
 from aeflab.records.runs import Trace
 
@@ -24,6 +23,10 @@ _LEAST_CONTRAST, _NOISE_SPAN = 0.01, 8.0  # The range of 26 noisy readings is ab
 _SHORT_SWEEP = 2.0  # Half-widths. A shorter sweep cannot hold both flanks.
 _FLANK_HALF_WIDTHS = (1.2, 10.0)  # Where a short sweep may lie if it is beyond the steepest point, at 1.
 _RELATIVE_NOISE = 3e-4  # Only its ratio to the floor matters: it weights the readings.
+# Loose guesses, which only count where the readings say little.
+_LASER_PRIOR = 0.01  # half-widths by which a sweep's wavelength may be off: 0.3 pm on the paper's high-Q ring
+_BACKGROUND_PRIOR = 3e-4  # of the brightest sweep
+_BETTER_SHAPE = 1.5  # the plain line shape's chi squared over the full one's, above which the full one is needed
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,24 @@ class TuningCurve:
     finesse: FloatArray
     leak: FloatArray
     """What the other rings on a WDM stage's bus drop, as a share of this one's peak."""
+    split_squared: FloatArray
+    """The square of the half-widths by which backscatter moves each half of a doublet. Noise can make it negative."""
+    fano_field: FloatArray
+    """The field that crosses between the buses past the ring, over the ring's own. It makes the peak lopsided."""
+    scatter_nm: FloatArray
+    """How far one sweep's resonance strays from the others', as the laser and the stage wander."""
+
+    @property
+    def is_plain(self) -> bool:
+        return not (np.nan_to_num(self.split_squared).any() or np.nan_to_num(self.fano_field).any())
+
+    @property
+    def first_measured_ring(self) -> int:
+        return int(np.isfinite(self.q_loaded[0, 0, :, 0]).argmax())
+
+    @property
+    def rms_scatter_nm(self) -> float:
+        return float(np.sqrt(mean_known(self.scatter_nm.ravel() ** 2)))
 
     @property
     def half_width_nm(self) -> FloatArray:
@@ -65,7 +86,13 @@ class TuningCurve:
         return np.asarray(2 * self.q_loaded * (1 - centre_nm * (1 + self.shifts_nm / self.centre_nm) / laser_nm))
 
     def line_shape(self, detuning: FloatArray) -> FloatArray:
-        return profile(lorentzian_detuning(detuning, self.finesse), "leaky", (self.leak,))
+        """The power of the drop field ``(1 + iu) / ((1 + iu)^2 + s^2) + i fano_field``, from coupled-mode theory."""
+        u = lorentzian_detuning(detuning, self.finesse)
+        less_split = 1 + u * u - self.split_squared
+        denominator = less_split**2 + 4 * self.split_squared
+        doublet = (1 + u * u) / denominator
+        lopsided = self.fano_field * (self.fano_field - 2 * u * less_split / denominator)
+        return np.asarray(doublet + lopsided + self.leak * (1 - doublet) ** 2)
 
     def axis_nm(self, laser_nm: FloatArray) -> FloatArray:
         """For each point of a sweep, where the ring must lie at 0 V for that point to be on resonance."""
@@ -91,26 +118,52 @@ def fit_tuning_curve(sweeps: HysteresisSweeps, levels_v: FloatArray, setup: Setu
     rounds, scans, rings, points = shares.shape
     centre_nm, nm_per_v, unit_nm = _linear_tuning(sweeps, levels_v, setup)
     order = setup.ring_nominal_nm[:, None] / setup.fsr_nm
+    background_share = _BACKGROUND_PRIOR * top_w.max(axis=1, keepdims=True) / top_w
+    # Each ring has its detuning at each point, the error of each sweep's wavelength, and then these.
+    log_q, background, leak, split_squared, fano_field = range(points + scans, points + scans + 5)
+
+    def laser_errors(p: FloatArray) -> FloatArray:
+        return _LASER_PRIOR * p[..., points:log_q, None].swapaxes(1, 2)
 
     def tuning_of(p: FloatArray) -> TuningCurve:
-        p = p[:, None]
-        q_loaded = centre_nm / (2 * unit_nm) * np.exp(p[..., points : points + 1])
-        leak = p[..., -1:] if setup.topology.shares_bus else np.zeros_like(q_loaded)
-        return TuningCurve(centre_nm + 0 * q_loaded, unit_nm * p[..., :points], q_loaded, q_loaded / order, leak)
+        each = p[:, None, :, :, None]
+        width_nm = unit_nm * np.exp(-each[..., log_q, :])
+        q_loaded = centre_nm / (2 * width_nm)
+        # A straight line through the sweeps' resonances takes two of their degrees of freedom.
+        scatter_nm = width_nm * np.sqrt((laser_errors(p) ** 2).sum(axis=1, keepdims=True) / max(scans - 2, 1))
+        shape = (each[..., index, :] for index in (leak, split_squared, fano_field))
+        shifts_nm = width_nm * p[:, None, :, :points]
+        return TuningCurve(centre_nm + 0 * q_loaded, shifts_nm, q_loaded, q_loaded / order, *shape, scatter_nm)
 
     def model(p: FloatArray) -> FloatArray:
-        tuning = tuning_of(p)
-        line = tuning.line_shape(tuning.detuning(sweeps.laser_nm, tuning.centre_nm))
-        return np.asarray(line * _best_scale(line, shares, noise))
+        tuning, stray = tuning_of(p), background_share * p[:, None, :, background, None]
+        line = tuning.line_shape(tuning.detuning(sweeps.laser_nm, tuning.centre_nm) + laser_errors(p))
+        return np.asarray(line * _best_scale(line, shares - stray, noise) + stray)
 
-    start = np.zeros((rounds, rings, points + 1 + (setup.topology.shares_bus)))
+    def fit(start: FloatArray, *more: int) -> tuple[FloatArray, Solution]:
+        free = [*range(leak), *[leak] * setup.topology.shares_bus, *more]
+
+        def whole(values: FloatArray) -> FloatArray:
+            p = start.copy()
+            p[..., free] = values
+            return p
+
+        def residuals(values: FloatArray) -> FloatArray:
+            p = whole(values)
+            misfit = ((model(p) - shares) / noise).swapaxes(1, 2).reshape(rounds, rings, scans * points)
+            return np.concatenate([misfit, p[..., points:log_q], p[..., background, None]], axis=-1)
+
+        solution = solve(by_differences(residuals), start[..., free], max_steps=60)
+        return np.where(np.isfinite(solution.cost)[..., None], whole(solution.parameters), np.nan), solution
+
+    start = np.zeros((rounds, rings, fano_field + 1))
     start[..., :points] = nm_per_v * levels_v / unit_nm
-
-    def residuals(p: FloatArray) -> FloatArray:
-        return ((model(p) - shares) / noise).swapaxes(1, 2).reshape(rounds, rings, scans * points)
-
-    solution = solve(by_differences(residuals), start, max_steps=60)
-    found = np.where(np.isfinite(solution.cost)[..., None], solution.parameters, np.nan)
+    found, plain = fit(start)
+    if rounds > 1:
+        shaped, full = fit(found, split_squared, fano_field)
+        is_split = from_rounds(shaped[np.isfinite(full.cost), split_squared]).is_clear
+        if is_split or (plain.cost.sum(axis=0) > _BETTER_SHAPE * full.cost.sum(axis=0)).any():
+            found = shaped
     return tuning_of(found), model(found) * top_w
 
 
@@ -137,15 +190,33 @@ def locate_nm(
     def peak_nm(found: ResonanceFit) -> FloatArray:
         return found.centre + found.values["lean"] * found.height
 
+    def on_measured_shape(near_nm: FloatArray) -> FloatArray:
+        return near_nm if self_heating or tuning.is_plain else _refined_nm(sweeps, tuning, near_nm)
+
     inner = fit()
     if not (np.ptp(axis_nm, axis=-1) < _SHORT_SWEEP * half_width_nm).any():
-        return peak_nm(inner)
+        return on_measured_shape(peak_nm(inner))
     # A short sweep sees little but the flank's slope, which is the same at u and at 1 / u half-widths.
     middle_nm = axis_nm.mean(axis=-1)
     detuning = (inner.centre - middle_nm) / half_width_nm
     mirrored = np.copysign(np.clip(1 / np.abs(detuning), *_FLANK_HALF_WIDTHS), detuning)
     outer = fit(centre=middle_nm + mirrored * half_width_nm)
-    return np.where(outer.chi_squared < inner.chi_squared / 2, peak_nm(outer), peak_nm(inner))
+    return on_measured_shape(np.where(outer.chi_squared < inner.chi_squared / 2, peak_nm(outer), peak_nm(inner)))
+
+
+def _refined_nm(sweeps: HysteresisSweeps, tuning: TuningCurve, near_nm: FloatArray) -> FloatArray:
+    """The places on a line shape that is split or lopsided, from those on a plain one."""
+    _, shares, noise = sweeps.scaled()
+    shares, noise = shares[..., :-1], noise[..., :-1]
+
+    detuning = tuning.detuning(sweeps.laser_nm, near_nm[..., None])
+
+    def residuals(moved: FloatArray) -> FloatArray:
+        line = tuning.line_shape(detuning - moved)[..., :-1]
+        return np.asarray((line * _best_scale(line, shares, noise) - shares) / noise)
+
+    moved = solve(by_differences(residuals), np.zeros((*near_nm.shape, 1))).parameters
+    return np.asarray(near_nm + (tuning.half_width_nm * moved)[..., 0])
 
 
 def fit_dips(sweeps: HysteresisSweeps, tuning: TuningCurve) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -57,10 +57,6 @@ class ParameterSweep(ResonanceSweep):
 
     DATA_COLUMNS: ClassVar = [TIME, "Level", "Shift (pm)"]
 
-    def __init__(self, **settings: object) -> None:
-        ends = {key: str(level) for key in ("first", "last") if (level := settings.get(key)) is not None}
-        super().__init__(**settings | ends)
-
     def prepare(self, config: BenchConfig) -> None:
         super().prepare(config)
         self._ends = [float(_ANY_LEVEL.convert(end)) if end.strip() else None for end in (self.first, self.last)]

@@ -1,27 +1,57 @@
-"""The measurements of what moves a ring: its heater, the stage, the light, and time under bias."""
+"""The measurements of what moves a ring: its heater, the stage and the light."""
 
 import math
 
 import numpy as np
 
 from aeflab.analysis.characterization.estimates import straight_line
-from aeflab.analysis.characterization.responses import add_heater_tail
+from aeflab.analysis.characterization.responses import add_heater_tail, fit_tail
 from aeflab.analysis.characterization.results import Characterization
 from aeflab.analysis.characterization.tuning_curve import HysteresisSweeps, TuningCurve, locate_nm, mean_offset_nm
 from aeflab.arrays import FloatArray
+from aeflab.bench.bench import Bench
 from aeflab_procedures.characterization.electrode_sweeps import ElectrodeSweeper, Recording
-from aeflab_procedures.characterization.resonances import SETTLED, dither
+from aeflab_procedures.characterization.resonances import dither
+from aeflab_procedures.characterization.varying import heater_currents_a
+from aeflab_procedures.framework.session import Session
 
+_CURRENT_LEVELS = (0.2, 0.4, 0.55, 0.7, 0.85, 1.0)  # of the highest voltage, for each heater alone
+_TOGETHER_LEVELS = (0.3, 0.5)  # and for all at once, which shows their common ground
 _HEATER_STEP, _LEAST_HEATER_STEP = 1.5, 0.5  # half-widths each way; less where the electrodes' loops are short
-_TAIL_TIMES = (0.03, 0.25, 0.5, 0.8, 1.2, 1.8, 2.6, 4.0, 6.0, 9.0, 15.0)  # in nominal time constants
+_TAIL_TIMES_S = (0.05, *(0.4 * 1.55**n for n in range(18)))  # up to 11 minutes
+_SHORTEST_TAIL_S, _TAIL_TIME_CONSTANTS = 30.0, 5.0  # it is followed for at least this long, and until 1% is left
+_SETTLED = 0.2  # of the bench's own scatter: what a heater may still have to go when a ring is read
 _FIRST_WARMING = 0.15  # half-widths, so that a chip with ten times the nominal pm/K stays in sight
 _PLACE_ERROR_PM = 1.0  # generous, for a stage that has only just settled
 _SETPOINT_STEP_K = 0.01
 _TEMPERATURES = (1.0, 0.5, -1.0, -0.5, 0.0)
-_POWER_STEP_DB, _POWER_DWELL_S = 3.0, 1.0
+_POWER_STEP_DB = 3.0
+_POWER_DWELL_S = 15.0  # five times the time constant that is assumed for photorefraction
 _LARGEST_POWER_SHIFT = 0.04  # half-widths; beyond it the rings start to dim each other
-_BIAS = 0.7  # of the loop's span
-_DRIFT_SCANS = 25
+_CLEAR_OF_SCATTER = 12.0  # but a shift must be this many times the bench's scatter to be measured to a tenth
+
+
+def measure_heater_currents(session: Session) -> str | None:
+    """Each heater's current against its voltage, in the dark. Returns why it was left out, if it was."""
+    bench, count = session.bench, len(session.chip.rings)
+    session.progress(0.0, "measuring the heaters' currents")
+    wired = np.array([ring.heater is not None for ring in session.chip.rings])
+    bench.heaters.set(0.0)
+    if np.isnan(heater_currents_a(bench)).all():
+        return (
+            f"The heaters' source cannot measure current, so their powers are for {session.chip.heater_ohm:g} ohm. "
+            "Leads, and a resistance that rises with heat, then make nm/W come out low."
+        )
+    alone = [share * one for one in np.eye(count)[wired] for share in _CURRENT_LEVELS]
+    levels_v = bench.heaters.span_v.high * np.array([*alone, *(share * wired for share in _TOGETHER_LEVELS)])
+    currents_a = np.empty_like(levels_v)
+    for index, level_v in enumerate(levels_v):
+        session.progress(index / len(levels_v))
+        session.heating.set(level_v)
+        currents_a[index] = heater_currents_a(bench)
+    session.heating.set(np.zeros(count))
+    session.trace("heater-currents", heaters_v=levels_v, currents_a=currents_a)
+    return None
 
 
 def measure_heaters(sweeper: ElectrodeSweeper, tuning: TuningCurve, rounds: int) -> None:
@@ -29,17 +59,19 @@ def measure_heaters(sweeper: ElectrodeSweeper, tuning: TuningCurve, rounds: int)
     session, heating = sweeper.session, sweeper.session.heating
     working_v, half_width_nm = heating.levels_v.copy(), float(np.nanmedian(tuning.half_width_nm))
     in_sight_nm = max(float(np.nanmin(np.ptp(tuning.shifts_nm, axis=-1))), _LEAST_HEATER_STEP * half_width_nm)
-    step_w = min(_HEATER_STEP * half_width_nm, in_sight_nm) / session.chip.heater_nm_per_w
+    step_nm = min(_HEATER_STEP * half_width_nm, in_sight_nm)
 
     def stepped_v(ring: int, share: float) -> FloatArray:
         levels_v, span = working_v.copy(), sweeper.bench.heaters.span_v
-        square = working_v[ring] ** 2 + share * step_w * session.chip.heater_ohm
+        square = working_v[ring] ** 2 + share * step_nm / heating.nm_per_w[ring, ring] * session.chip.heater_ohm
         levels_v[ring] = np.clip(round(math.sqrt(max(square, 0.0)), 4), span.low, span.high)
         return levels_v
 
     session.progress(0.0, "timing a heater")
-    timed = int(np.isfinite(tuning.q_loaded[0, 0, :, 0]).argmax())
-    wait_s = _time_heater(sweeper, tuning, timed, [stepped_v(timed, (-1) ** number) for number in range(rounds)])
+    timed = tuning.first_measured_ring
+    slow_s, fraction = _time_heater(sweeper, tuning, timed, [stepped_v(timed, (-1) ** n) for n in range(rounds)])
+    wait_s = slow_s * math.log(max(2 * step_nm * fraction / (_SETTLED * tuning.rms_scatter_nm), 1.0))
+    wait_s += 2 * heating.response_s
     recording, count = Recording(sweeper, "heaters"), len(working_v)
     for number in range(rounds):
         for ring in range(count):
@@ -53,32 +85,43 @@ def measure_heaters(sweeper: ElectrodeSweeper, tuning: TuningCurve, rounds: int)
     sweeper.bench.wait(wait_s)
 
 
-def _time_heater(sweeper: ElectrodeSweeper, tuning: TuningCurve, ring: int, steps_v: list[FloatArray]) -> float:
-    """Follow one ring after each step, and return how long a step takes to settle."""
-    bench, chip = sweeper.bench, sweeper.session.chip
-    recording = Recording(sweeper, "heater-tail", {"ring": ring})
-    for levels_v in steps_v:
+def _time_heater(
+    sweeper: ElectrodeSweeper, tuning: TuningCurve, ring: int, steps_v: list[FloatArray]
+) -> tuple[float, float]:
+    """The time constant and the share of a step's slow part. The first step shows for how long to follow them."""
+    bench, heating = sweeper.bench, sweeper.session.heating
+    recording, times_s = Recording(sweeper, "heater-tail", {"ring": ring}), list(_TAIL_TIMES_S)
+    for number, levels_v in enumerate(steps_v):
         recording.add(sweeper.scan(only=[ring]), stepped_s=np.nan)
-        sweeper.session.heating.set(levels_v)
-        stepped_s = bench.clock.now() - 4 * chip.heater_fast_s
-        for multiple in _TAIL_TIMES:
-            bench.wait(stepped_s + multiple * chip.heater_slow_s - bench.clock.now())
+        heating.set(levels_v)
+        stepped_s = bench.clock.now() - heating.response_s
+        for looks, time_s in enumerate(times_s, start=1):
+            bench.wait(stepped_s + time_s + 2 * heating.response_s - bench.clock.now())
             recording.add(sweeper.scan(only=[ring]), stepped_s=stepped_s)
+            if not number and time_s >= _SHORTEST_TAIL_S and _has_arrived(recording, tuning, ring):
+                times_s = times_s[:looks]
+                break
         recording.end_round()
     found = Characterization(sweeper.setup)
     with np.errstate(all="ignore"):
         add_heater_tail(found, recording.trace(), tuning)
-    slow_s, fraction = chip.heater_slow_s, chip.heater_slow_fraction
-    if "heater_slow_s" in found.chip:
-        slow_s, fraction = (abs(float(found.chip[key].value)) for key in ("heater_slow_s", "heater_slow_fraction"))
-    return slow_s * math.log(max(2 * _HEATER_STEP * fraction / SETTLED, 1.0)) + 10 * chip.heater_fast_s
+    slow_s = float(found.chip["heater_slow_s"].value) if "heater_slow_s" in found.chip else np.inf
+    return min(slow_s, times_s[-1] / _TAIL_TIME_CONSTANTS), abs(float(found.chip["heater_slow_fraction"].value))
 
 
-def measure_temperature(sweeper: ElectrodeSweeper, tuning: TuningCurve, step_k: float) -> str | None:
-    """Step the stage, with the laser following the rings. Returns why it was left out, if it was."""
+def _has_arrived(recording: Recording, tuning: TuningCurve, ring: int) -> bool:
+    trace = recording.trace()
+    with np.errstate(all="ignore"):
+        places_nm = locate_nm(HysteresisSweeps.of(trace), tuning.mean())[0, :, ring]
+    elapsed_s = trace["time_s"][0, 1:, ring] - trace["stepped_s"][0, 1:]
+    fraction, slow_s, _, _ = fit_tail(elapsed_s, places_nm[1:] - places_nm[0])
+    is_lost_in_scatter = abs(fraction * (places_nm[-1] - places_nm[0])) < 3 * tuning.rms_scatter_nm
+    return bool(is_lost_in_scatter or elapsed_s[-1] > _TAIL_TIME_CONSTANTS * slow_s)
+
+
+def measure_temperature(sweeper: ElectrodeSweeper, tuning: TuningCurve, step_k: float) -> None:
+    """Step the stage, with the laser following the rings."""
     session, stage, chip = sweeper.session, sweeper.bench.stage, sweeper.session.chip
-    if not stage.controlled:
-        return "The shift with temperature is not measured, since the bench has no temperature controller."
     steps_k = _temperature_steps_k(1e3 * float(np.nanmedian(tuning.half_width_nm)), chip.thermal_pm_per_k, step_k)
     recording, nm_per_k, seen = Recording(sweeper, "temperature"), 0.0, []
     for index, by_k in enumerate(steps_k):
@@ -93,7 +136,6 @@ def measure_temperature(sweeper: ElectrodeSweeper, tuning: TuningCurve, step_k: 
             seen.append((by_k, laser_nm + mean_offset_nm(HysteresisSweeps.of(recording.trace()), tuning)))
         if index:
             nm_per_k = float(straight_line(*np.array(seen).T)[0].value)
-    return None
 
 
 def _temperature_steps_k(half_width_pm: float, nominal_pm_per_k: float, step_k: float) -> list[float]:
@@ -107,19 +149,28 @@ def _temperature_steps_k(half_width_pm: float, nominal_pm_per_k: float, step_k: 
     return [_SETPOINT_STEP_K * math.trunc(by_k / _SETPOINT_STEP_K * (1 + 1e-9)) for by_k in steps_k]
 
 
+def why_no_power_shift(bench: Bench) -> str | None:
+    if bench.light.power_span_dbm.high - bench.light.power_span_dbm.low < _POWER_STEP_DB:
+        return "The shift with optical power is not measured, since the bench cannot change the power enough."
+    return None
+
+
 def measure_power(sweeper: ElectrodeSweeper, tuning: TuningCurve, rounds: int) -> str | None:
     """Raise the power until a ring moves or the limit is reached, and compare that with less."""
     session, light, span = sweeper.session, sweeper.bench.light, sweeper.bench.light.power_span_dbm
-    if span.high - span.low < _POWER_STEP_DB:
-        return "The shift with optical power is not measured, since the bench cannot change the power enough."
+    if reason := why_no_power_shift(sweeper.bench):
+        return reason
+    largest_nm = np.maximum(
+        _LARGEST_POWER_SHIFT * tuning.half_width_nm[0, 0, :, 0], _CLEAR_OF_SCATTER * tuning.rms_scatter_nm
+    )
     session.progress(0.0, "raising the optical power")
     working_dbm, trial = light.power_dbm, Recording(sweeper, "power")
     for high_dbm in np.append(np.arange(working_dbm, span.high, _POWER_STEP_DB), span.high).tolist():
-        light.set_power_dbm(high_dbm)
+        sweeper.set_power(high_dbm, _POWER_DWELL_S / 3)
         trial.add(sweeper.scan())
         with np.errstate(all="ignore"):
             places_nm = locate_nm(HysteresisSweeps.of(trial.trace()), tuning.mean(), self_heating=True)[0]
-        if (np.abs(places_nm[-1] - places_nm[0]) > _LARGEST_POWER_SHIFT * tuning.half_width_nm[0, 0, :, 0]).any():
+        if (np.abs(places_nm[-1] - places_nm[0]) > largest_nm).any():
             break
     high_dbm = max(high_dbm, span.low + _POWER_STEP_DB)
     low_dbm = max(high_dbm - 10.0, span.low)
@@ -128,32 +179,8 @@ def measure_power(sweeper: ElectrodeSweeper, tuning: TuningCurve, rounds: int) -
     for number in range(rounds):
         session.progress(0.4 + 0.6 * number / rounds, "stepping the optical power")
         for power_dbm in (low_dbm, high_dbm, middle_dbm)[:: (-1) ** number]:
-            light.set_power_dbm(power_dbm)
-            sweeper.bench.wait(_POWER_DWELL_S)
+            sweeper.set_power(power_dbm, _POWER_DWELL_S)
             recording.add(sweeper.scan())
         recording.end_round()
-    light.set_power_dbm(working_dbm)
+    sweeper.set_power(working_dbm, _POWER_DWELL_S)
     return None
-
-
-def measure_drift(sweeper: ElectrodeSweeper, tuning: TuningCurve, pm_per_v: FloatArray, duration_s: float) -> None:
-    """Bias every ring by the same shift, move the laser with them, and watch."""
-    session, bench = sweeper.session, sweeper.bench
-    ends_pm = _BIAS * np.outer([sweeper.levels_v.min(), sweeper.levels_v.max()], pm_per_v)
-    shift_pm = max(np.nanmin(ends_pm.max(axis=0)), np.nanmax(ends_pm.min(axis=0)), key=abs)
-    bias_v = np.nan_to_num(shift_pm / pm_per_v)
-    recording, laser_nm = Recording(sweeper, "drift"), 1e-3 * shift_pm
-    sweeper.tune(laser_nm)
-    start_s = bench.clock.now()
-    for index, fraction in enumerate(np.linspace(0.0, 1.0, _DRIFT_SCANS).tolist()):
-        session.progress(index / _DRIFT_SCANS, "holding a bias")
-        bench.wait(start_s + fraction * duration_s - bench.clock.now())
-        recording.add(sweeper.scan(rest_v=bias_v), bias_v=bias_v)
-        recording.end_round()
-        with np.errstate(all="ignore"):
-            off_nm = 1e-3 * shift_pm + mean_offset_nm(HysteresisSweeps.of(recording.trace()), tuning)
-        if abs(off_nm) > 0.5 * np.nanmedian(tuning.half_width_nm):
-            laser_nm += off_nm
-            sweeper.tune(laser_nm)
-    bench.electrodes.set(0.0)
-    sweeper.tune(0.0)

@@ -22,7 +22,9 @@ def _fix_layout(figure: Figure, **gaps: float) -> None:
     figure.subplots_adjust(0.85 / width_in, 0.5 / height_in, 1 - 0.1 / width_in, 1 - 0.35 / height_in, **gaps)
 
 
-def curves_figure(curves: Sequence[Curve], x_label: str, y_label: str, unit: str, *, joined: bool = False) -> Figure:
+def curves_figure(
+    curves: Sequence[Curve], x_label: str, y_label: str, unit: str, *, joined: bool = False, log_x: bool = False
+) -> Figure:
     """All curves in one plot, and their residuals beside it. ``joined`` draws those in the order of measuring."""
     figure, (left, right) = new_figure(1, 2, height_in=2.9)
     _fix_layout(figure, wspace=0.27)
@@ -31,6 +33,8 @@ def curves_figure(curves: Sequence[Curve], x_label: str, y_label: str, unit: str
         left.plot(curve.x, curve.y, ".", color=colour, markersize=5, label=literal(curve.label))
         left.plot(curve.x[order], curve.fitted[order], color=colour, linewidth=0.8)
         right.plot(curve.x, curve.y - curve.fitted, ".-" if joined else ".", color=colour, markersize=5, linewidth=0.6)
+    for ax in (left, right) if log_x else ():
+        ax.set_xscale("log")
     right.axhline(0.0, color="black", linewidth=0.6)
     left.set(xlabel=x_label, ylabel=f"{y_label} ({unit})")
     right.set(xlabel=x_label, ylabel=f"Residual ({unit})")

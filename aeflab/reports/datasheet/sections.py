@@ -24,6 +24,19 @@ _PLOTS = {
         "The resonance round a loop of the electrode, against the slope at 0 V. A bend makes a parabola of the "
         "residuals, and hysteresis opens them into a loop.",
     ),
+    "swept bias": (("Electrode (V)", *_SHIFT), False, "The resonance in a spectrum at each bias."),
+    "relaxation": (
+        ("Time after the step (s)", "Share that has faded", "%"),
+        True,
+        "How much of each electrode's shift has faded, against the time since the voltage was applied.",
+    ),
+    "heater currents": (
+        ("Heater (V)", "Current", "mA"),
+        True,
+        "Each heater's current, against a resistance that rises in proportion to its power.",
+    ),
+    "swept heater": (("Heater (mW)", *_SHIFT), False, "The resonance in a spectrum at each level of its heater."),
+    "stability": (("Time (s)", *_SHIFT), True, "One ring against the laser, with nothing changed."),
     "heaters": (
         ("Step of the heater (mW)", *_SHIFT),
         False,
@@ -70,16 +83,26 @@ def add_datasheet(page: Page, run: Run, found: Characterization, range_l: float)
         _add_lines(page, found)
     if add_section(page, "Electrodes", tables.ring_table(found, "electrodes")):
         _add_curves(page, found, "electrodes")
+        _add_curves(page, found, "swept bias")
+    if add_section(page, "Relaxation", tables.ring_table(found, "relaxation")):
+        page.paragraph("The tuning above is that of a shift before any of it has faded.")
+        _add_curves(page, found, "relaxation")
+    if add_section(page, "The heaters' currents", tables.ring_table(found, "currents")):
+        _add_curves(page, found, "heater currents")
     if add_section(page, "Heat, light and time", tables.ring_table(found, "responses"), tables.chip_table(found)):
         if found.crosstalk is not None:
             page.paragraph(
                 "Crosstalk: each ring's shift in percent of the heated ring's, with a column for each heater. "
-                f"Heater powers are for {found.setup.heater_ohm:g} ohm."
+                + (
+                    "Heater powers come from their currents, less the leads' share."
+                    if "heater_ohm" in found.rings
+                    else f"Heater powers are for {found.setup.heater_ohm:g} ohm."
+                )
             )
             page.table(*tables.crosstalk_table(found.crosstalk))
-        for name in list(_PLOTS)[1:]:
+        for name in list(_PLOTS)[list(_PLOTS).index("swept heater") :]:
             _add_curves(page, found, name)
-    if add_section(page, "Loss", tables.loss_table(found)):
+    if add_section(page, "Loss and stray light", tables.loss_table(found)):
         page.paragraph(f"With every ring on resonance. The insertion loss is against {found.loss_reference}.")
     add_section(page, "Meters in the dark", tables.meter_table(found))
     _add_spectra(page, run, found)
@@ -143,11 +166,14 @@ def _add_lines(page: Page, found: Characterization) -> None:
 def _add_curves(page: Page, found: Characterization, name: str) -> None:
     if curves := plots.measured(found.curves.get(name, [])):
         labels, joined, caption = _PLOTS[name]
-        page.figure(plots.curves_figure(curves, *labels, joined=joined), caption)
+        page.figure(plots.curves_figure(curves, *labels, joined=joined, log_x=name == "relaxation"), caption)
 
 
 def _add_spectra(page: Page, run: Run, found: Characterization) -> None:
     names = run.trace_names()
+    for trace in (run.trace(name) for name in names if name.startswith("spectrum-")):
+        page.heading(f"The spectrum at '{trace.attributes['port']}'")
+        add_sweep(page, trace, trace.attributes["port"], either_kind=True)
     if "before" in names and found.setup.monitors:
         page.heading("The first stage's through port, as made")
         page.paragraph(f"With the heaters off, at {found.setup.highest_dbm:g} dBm. A ring that light heats leans over.")
@@ -159,8 +185,10 @@ def _add_spectra(page: Page, run: Run, found: Characterization) -> None:
         add_sweep(page, trace, trace.attributes["ports"][found.setup.channels[0]])
 
 
-def add_sweep(page: Page, trace: Trace, port: str) -> None:
+def add_sweep(page: Page, trace: Trace, port: str, *, either_kind: bool = False) -> None:
     """One port of a run's sweep, with its fits."""
     wavelength_nm, power_w = trace["wavelength_nm"], trace["power_w"][:, trace.attributes["ports"].index(port)]
-    fit = fit_spectrum(wavelength_nm, power_w, kind="peaks" if port.startswith("output") else "dips")
+    fit = fit_spectrum(
+        wavelength_nm, power_w, kind="auto" if either_kind else "peaks" if port.startswith("output") else "dips"
+    )
     add_fit(page, wavelength_nm, power_w, fit, in_watts=True)

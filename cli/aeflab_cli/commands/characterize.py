@@ -26,7 +26,12 @@ def _offline(text: str, metavar: str | None = None) -> Any:
 def command(
     bench: Annotated[str | None, _on_bench("A bench file, or a virtual bench such as sim:high-q,rings=5.")] = None,
     only: Annotated[
-        str | None, _on_bench("Any of meters, electrodes, loss, spectrum, heaters, power, temperature, drift.", "A,B")
+        str | None,
+        _on_bench(
+            "Any of meters, currents, electrodes, loss, spectrum, background, stability, heaters, power, "
+            "temperature, drift.",
+            "A,B",
+        ),
     ] = None,
     skip: Annotated[str | None, _on_bench("Measurements to leave out.", "A,B")] = None,
     reference: Annotated[Path | None, _on_bench("A saved sweep or a run to measure the loss against.", "FILE")] = None,

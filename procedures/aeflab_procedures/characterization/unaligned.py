@@ -65,8 +65,8 @@ def measure_orders(session: Session, setup: Setup, ring: int, port: str) -> View
     session.keep_sweep(f"spectrum-{ring + 1}", sweep, port=port)
     if not (lines := _main_family(fit)):
         raise ChipError(
-            f"no resonance was found at '{port}' from {sweep.wavelength_nm[0]:.1f} to {sweep.wavelength_nm[-1]:.1f} nm. "
-            "Check the fibres, and look at the spectrum with 'aeflab sweep'."
+            f"no resonance was found at '{port}' from {sweep.wavelength_nm[0]:.1f} to {sweep.wavelength_nm[-1]:.1f} "
+            "nm. Check the fibres, and look at the spectrum with 'aeflab sweep'."
         )
     keys = ("wavelength_nm", "wavelength_ci95_nm", "q_loaded", "q_loaded_ci95", "extinction_db")
     arrays = {key: np.array([getattr(line, key) for line in lines]) for key in keys}

@@ -16,7 +16,6 @@ from aeflab_sim.lags import run_lags
 from aeflab_sim.randomness import stream
 from aeflab_sim.settings.virtual import VirtualSettings
 
-FAST_RELAXATION_S = (0.012, 1.0, 60.0)
 _RELAXATION_SIGMA = 0.2
 _MOST_FADING = 0.95
 _SHORTEST_FILTER_S = 2e-6
@@ -235,9 +234,13 @@ class Electrodes:
 def _fading(settings: VirtualSettings, by_ring: FloatArray) -> tuple[tuple[float, ...], FloatArray]:
     slow = settings.slow_drift_fraction or (settings.relaxation_fraction if settings.drift == "typical" else 0.0)
     fast = np.minimum(settings.fast_relaxation_fraction * by_ring, max(_MOST_FADING - slow, 0.0))
-    terms = []
-    if settings.fast_relaxation_fraction:
-        terms += [(tau_s, fast / len(FAST_RELAXATION_S)) for tau_s in FAST_RELAXATION_S]
+    terms: list[tuple[float, FloatArray]] = []
+    shares = np.tile(fast / len(settings.fast_relaxation_s), (len(settings.fast_relaxation_s), 1))
+    for values in settings.per_ring:
+        if values.relaxation and values.ring <= len(by_ring):
+            shares[:, values.ring - 1] = values.relaxation
+    if shares.any():
+        terms += list(zip(settings.fast_relaxation_s, shares, strict=True))
     if slow:
         terms.append((settings.relaxation_s, np.full(len(by_ring), slow)))
     return tuple(tau_s for tau_s, _ in terms), np.array([shares for _, shares in terms]).reshape(-1, len(by_ring))

@@ -136,7 +136,8 @@ def _errors_of_the_whole_chip(settings: VirtualSettings, depth: int) -> tuple[fl
 
 def _overrides(settings: VirtualSettings) -> list[tuple[str, int, dict[str, float]]]:
     changes = [
-        ("per_ring", each.ring, each.model_dump(exclude={"ring"}, exclude_none=True)) for each in settings.per_ring
+        ("per_ring", each.ring, each.model_dump(exclude={"ring", "relaxation"}, exclude_none=True))
+        for each in settings.per_ring
     ]
     if settings.dead_electrode is not None:
         changes.append(("dead_electrode", settings.dead_electrode, {"tuning_pm_per_v": 0.0}))

@@ -35,6 +35,9 @@ class EffectSizes(Section):
 
     # What the lithium niobate remembers.
     fast_relaxation_fraction: NonNegative = Field(0.0, le=0.6)
+    fast_relaxation_s: tuple[Annotated[Number, Field(ge=1e-4)], ...] = Field(
+        (0.012, 1.0, 60.0), min_length=1, max_length=8
+    )
     slow_drift_fraction: Share = 0.0
     photorefraction_pm_per_mw: NonNegative = Field(0.0, le=10)
     photorefraction_s: Number = Field(3.0, ge=0.01)

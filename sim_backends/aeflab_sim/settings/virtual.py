@@ -71,6 +71,8 @@ class RingValues(Section):
     tuning_pm_per_v: Number | None = None
     heater_nm_per_w: NonNegative | None = None
     stage_loss_db: Loss | None = None
+    relaxation: tuple[Share, ...] | None = Field(None, max_length=8)
+    """The share of a shift that fades with each of ``fast_relaxation_s``."""
 
 
 class VirtualSettings(RackChoice, InstrumentQuirks, EffectSizes):
@@ -200,6 +202,11 @@ class VirtualSettings(RackChoice, InstrumentQuirks, EffectSizes):
         numbers = [values.ring for values in self.per_ring]
         if twice := sorted({number for number in numbers if numbers.count(number) > 1}):
             raise ValueError(f"per_ring has ring {twice[0]} twice. Keep one entry")
+        for values in self.per_ring:
+            if values.relaxation and (
+                len(values.relaxation) != len(self.fast_relaxation_s) or sum(values.relaxation) >= 1
+            ):
+                raise ValueError(f"ring {values.ring}: give one share for each of fast_relaxation_s, under 1 in all")
         self.nominal_ring  # noqa: B018 - it refuses a line that is wider than the FSR
         return self
 

@@ -9,11 +9,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from aeflab.analysis.characterization import optics, relaxation, responses, steadiness
-from aeflab.analysis.characterization.heater_circuit import HeaterCircuit, add_heater_circuit
-from aeflab.analysis.characterization.swept import add_swept
 from aeflab.analysis.characterization.drift import add_drift
 from aeflab.analysis.characterization.electrodes import add_electrodes
+from aeflab.analysis.characterization.heater_circuit import HeaterCircuit, add_heater_circuit
 from aeflab.analysis.characterization.results import FORMAT_VERSION, Characterization, Setup
+from aeflab.analysis.characterization.swept import add_swept
 from aeflab.analysis.characterization.tuning_curve import HysteresisSweeps, TuningCurve, fit_tuning_curve
 from aeflab.errors import InputError
 from aeflab.records.runs import Run, Trace, open_run

@@ -11,7 +11,9 @@ _USUAL_WIDTH = 0.2  # of the span: the backlash that is allowed for where none s
 _WIDTHS = np.linspace(0.04, 0.8, 77)
 
 
-def add_electrodes(found: Characterization, tuning: TuningCurve, levels_v: FloatArray, faded_v: FloatArray | None) -> TuningCurve:
+def add_electrodes(
+    found: Characterization, tuning: TuningCurve, levels_v: FloatArray, faded_v: FloatArray | None
+) -> TuningCurve:
     """Returns the tuning curve with its centre at 0 V, midway between the two branches of the loop.
 
     ``faded_v`` is the part of each level that had relaxed away when it was read, as (rounds, rings, points).

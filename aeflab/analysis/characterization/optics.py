@@ -15,7 +15,12 @@ _UNEQUAL_COUPLERS = 0.1  # of the input coupler's share: the two couplers may di
 _RIPPLE_DB = 0.3  # a facet's ripple, which a reading at one wavelength cannot tell from loss
 _FSR_SPREAD = 0.01  # between the rings of one chip
 _AS_THE_WAVELENGTH = {
-    "resonance_nm", "linewidth_pm", "fsr_nm", "tuning_pm_per_v", "heater_nm_per_w", "thermal_pm_per_k",
+    "resonance_nm",
+    "linewidth_pm",
+    "fsr_nm",
+    "tuning_pm_per_v",
+    "heater_nm_per_w",
+    "thermal_pm_per_k",
 }
 _NOT_IDEAL = (
     "The resonances are split or lopsided, so the dips at the through ports do not follow the model of an ideal ring. "
@@ -151,7 +156,9 @@ def state_at_nominal_order(found: Characterization) -> None:
     for key in found.chip.keys() & _AS_THE_WAVELENGTH:
         found.chip[key] = found.chip[key].times(float(ratio.mean()))
     if "resonance_nm" in rings:
-        rings["resonance_nm"] = rings["resonance_nm"].widened(orders * np.nan_to_num(fsr.ci95, nan=_FSR_SPREAD * setup.fsr_nm))
+        rings["resonance_nm"] = rings["resonance_nm"].widened(
+            orders * np.nan_to_num(fsr.ci95, nan=_FSR_SPREAD * setup.fsr_nm)
+        )
 
 
 def _loss_db(share: FloatArray) -> FloatArray:

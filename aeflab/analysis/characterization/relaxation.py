@@ -46,7 +46,9 @@ def add_step(found: Characterization, trace: Trace, tuning: TuningCurve) -> Step
     """Each round steps each ring from resonance onto one flank, and then onto the other."""
     elapsed_s = trace["elapsed_s"].mean(axis=(0, 1, 2))
     shifts = _half_widths(trace, tuning.mean()).mean(axis=1)
-    constants_s, coefficients = (np.array(part) for part in zip(*(_fit(elapsed_s, each) for each in shifts), strict=True))
+    constants_s, coefficients = (
+        np.array(part) for part in zip(*(_fit(elapsed_s, each) for each in shifts), strict=True)
+    )
     step = StepResponse(constants_s, coefficients[:, 1:] / coefficients[:, :1])
     for key, after_s in _STATED_S.items():
         if elapsed_s[0] <= after_s <= elapsed_s[-1]:

@@ -36,7 +36,11 @@ def add_heaters(found: Characterization, trace: Trace, tuning: TuningCurve, circ
     if pairs := [(ring, heater) for heater, near in enumerate(setup.neighbours) for ring in near]:
         rings, heaters = np.array(pairs).T
         found.chip["heater_crosstalk"] = from_rounds(mean_known(crosstalk[:, rings, heaters]))
-    if far := [(ring, heater) for ring, heater in np.ndindex(crosstalk.shape[1:]) if ring not in (heater, *setup.neighbours[heater])]:
+    if far := [
+        (ring, heater)
+        for ring, heater in np.ndindex(crosstalk.shape[1:])
+        if ring not in (heater, *setup.neighbours[heater])
+    ]:
         rings, heaters = np.array(far).T
         found.chip["heater_far_crosstalk"] = from_rounds(mean_known(crosstalk[:, rings, heaters]))
     curves = found.curves["heaters"] = []
@@ -52,7 +56,9 @@ def add_heater_tail(found: Characterization, trace: Trace, tuning: TuningCurve) 
     ring = int(trace.attributes["ring"])
     places_nm = locate_nm(HysteresisSweeps.of(trace), tuning.mean())[..., ring]
     elapsed_s = trace["time_s"][:, 1:, ring] - trace["stepped_s"][:, 1:]
-    tails = [fit_tail(times_s, moved_nm[1:] - moved_nm[0]) for times_s, moved_nm in zip(elapsed_s, places_nm, strict=True)]
+    tails = [
+        fit_tail(times_s, moved_nm[1:] - moved_nm[0]) for times_s, moved_nm in zip(elapsed_s, places_nm, strict=True)
+    ]
     fraction, slow_s = (from_rounds(np.array([tail[index] for tail in tails])) for index in (0, 1))
     # A scan takes time, and when in it the ring was read is known only roughly.
     timing = fraction.value * elapsed_s[:, 0].mean() / 6 / slow_s.value

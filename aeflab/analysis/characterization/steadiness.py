@@ -37,7 +37,9 @@ def add_stability(found: Characterization, trace: Trace, tuning: TuningCurve) ->
         wander_pm=_rms(places_pm), jitter_pm=_rms(np.diff(places_pm) / np.sqrt(2)), light_wander_db=_rms(light_db)
     )
     times_s = trace["time_s"][0, :, ring]
-    found.curves["stability"] = [Curve(f"ring {ring + 1}", times_s - times_s[0], places_pm - places_pm.mean(), 0 * times_s)]
+    found.curves["stability"] = [
+        Curve(f"ring {ring + 1}", times_s - times_s[0], places_pm - places_pm.mean(), 0 * times_s)
+    ]
 
 
 def _rms(values: FloatArray) -> Estimate:

@@ -5,9 +5,9 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
-from aeflab.analysis.calibration.waveform import Dynamics
 from numpy.typing import ArrayLike
 
+from aeflab.analysis.calibration.waveform import Dynamics
 from aeflab.analysis.characterization.results import Setup
 from aeflab.arrays import FloatArray
 from aeflab.errors import ChipError

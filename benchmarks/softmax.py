@@ -1,41 +1,66 @@
-"""Row errors beside those of ideal rings, and how time and memory grow with the rows."""
+"""Rows through chips that were calibrated for them: their error, their rate, and how time and memory grow.
 
+python benchmarks/softmax.py [--seeds 5] [five seven typical daq wdm growth]
+"""
+
+import argparse
 import tracemalloc
 
 import numpy as np
 from _jobs import attention_rows, calibrate, softmax, timed
 
-from aeflab.model.cascade import log_transmission
-from aeflab.model.design import design_cascade
-from aeflab.model.mapping import control_levels, row_errors
-from aeflab_procedures import Softmax
+from aeflab import open_bench
+from aeflab.errors import AeflabError
+from aeflab_procedures import Calibrate, Softmax
+from aeflab_sim.truth import true_max_rel_error, true_row_error
 
 ROWS = 200
-CASES = [
-    (10, "identical", 8, {}, "1.3%"),
-    (10, "identical", 8, {"law": "pi"}, "1.3%"),
-    (10, "identical", 8, {"tail": "clamp"}, ""),
-    (5, "per-ring", 8, {}, "0.5%"),
-    (7, "per-ring", 12, {}, "0.2%"),
-]
+CASES = {
+    "five": ("rings=5", "0.08% and 10"),
+    "seven": ("rings=7", "0.05%"),
+    "typical": ("rings=5,realism=typical", "0.4% and 2"),
+    "daq": ("rings=5,rack=daq", "0.3% and 100"),
+    "wdm": ("rings=5,channels=8,topology=wdm,interference=yes", "0.5% and 15"),
+}
 
 
-def ideal_p95(rings, family, range_l, tail):
-    design, logits = design_cascade(rings, range_l, family, max_swing=5.3), attention_rows(ROWS)
-    found = np.zeros(logits.shape)
-    for row, values in zip(found, logits, strict=True):
-        sent, levels = control_levels(values, range_l, tail)
-        row[sent] = np.exp(log_transmission(levels, design.a, design.b))
-    return np.percentile(row_errors(found / found.sum(axis=1, keepdims=True), logits), 95)
+def trial(options):
+    with open_bench(f"sim:high-q,{options}") as bench:
+        calibrated, calibration = timed(Calibrate(objective="softmax"), bench)
+        true_p95 = true_row_error(bench.backend, calibration, attention_rows(ROWS))
+        moving, held = (true_max_rel_error(bench.backend, calibration, others_at=at) for at in (None, calibration.top))
+        result, _ = timed(Softmax(calibration=calibration, logits=attention_rows(ROWS)), bench)
+    p95, rate = result["row_error"]["p95"], result["rows_per_second"]
+    print(
+        f"  {options.split(',')[-1]:8}L {calibration.top:5.2f}{p95:8.3%} (verified "
+        f"{calibration.quality.row_error['p95']:.3%}, without noise {true_p95:.3%}){rate:7.2f} rows/s; true max "
+        f"relative error {moving:.1%}, others held {held:.1%}; calibration {calibrated['total_bench_seconds']:.0f} s; "
+        f"wall {calibrated['wall_s']:.0f} + {result['wall_s']:.0f} s",
+        flush=True,
+    )
+    return p95, rate
+
+
+def case(options, target, seeds):
+    print(f"{options}: p95 row error of {ROWS} rows, and rows a bench second with the drift corrections")
+    figures = []
+    for seed in range(seeds):
+        try:
+            figures.append(trial(f"{options},seed={seed}"))
+        except AeflabError as error:
+            print(f"  seed={seed}: {error}", flush=True)
+    if figures:
+        p95, rates = np.array(figures).T
+        print(f"  {len(figures)} of {seeds} finish; at worst {p95.max():.3%} and {rates.min():.2f} (targets {target})")
 
 
 def growth(calibration):
     """The emulators' bounded caches are full after a few hundred rows."""
-    few, many = (cost(calibration, rows) for rows in (500, 5000))
-    for rows, figures in ((500, few), (5000, many)):
+    few, many = (cost(calibration, rows) for rows in (300, 3000))
+    for rows, figures in ((300, few), (3000, many)):
         print("{} rows: {:.1f} s, {:.1f} MB held while they run, {:.1f} MB at the peak.".format(rows, *figures))
     print(f"Time grew {many[0] / few[0]:.1f} times (target 10), and the peak by {many[2] - few[2]:.2f} MB ", end="")
-    print(f"(the added rows are {attention_rows(4500).nbytes / 1e6:.2f} MB).")
+    print(f"(the added rows are {attention_rows(2700).nbytes / 1e6:.2f} MB).")
 
 
 def cost(calibration, rows):
@@ -55,20 +80,15 @@ def cost(calibration, rows):
 
 
 def main():
-    print(f"{ROWS} rows on sim:high-q: p95 row error over three seeds (worst); ideal rings; unsettled; wall time")
-    for rings, family, range_l, settings, target in CASES:
-        calibrations = [
-            calibrate(f"high-q,rings={rings},seed={s}", family=family, range_l=range_l)[1] for s in range(3)
-        ]
-        results = [softmax(calibration, ROWS, **settings) for calibration in calibrations]
-        print(
-            f"{rings:2} {family:10} L={range_l:<3}{' '.join(settings.values()):6}"
-            f"{max(r['row_error']['p95'] for r in results):8.3%}"
-            f"{ideal_p95(rings, family, range_l, settings.get('tail', 'drop')):8.3%}"
-            f"{sum(r['unsettled_rows'] for r in results):3}{max(r['wall_s'] for r in results):6.1f} s  target {target}",
-            flush=True,
-        )
-    growth(calibrate("high-q,rings=5")[1])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*CASES, "growth"])
+    parser.add_argument("--seeds", type=int, default=5)
+    arguments = parser.parse_args()
+    for part in arguments.parts:
+        if part == "growth":
+            growth(calibrate("high-q,rings=5", objective="softmax")[1])
+        else:
+            case(*CASES[part], arguments.seeds)
 
 
 if __name__ == "__main__":

@@ -63,8 +63,8 @@ def add_step(found: Characterization, trace: Trace, tuning: TuningCurve) -> Step
         found.relaxation = dict(zip(constants_s.mean(axis=0).tolist(), step.shares.mean(axis=0), strict=True))
         if elapsed_s[0] > _SEES_THE_START_S:
             found.notes.append(
-                f"The electrodes relax, and this bench first reads {1e3 * elapsed_s[0]:.0f} ms after a step. What fades "
-                "sooner is not seen, so the pm/V of a faster signal may be higher than stated."
+                f"The electrodes relax, and this bench first reads {1e3 * elapsed_s[0]:.0f} ms after a step. "
+                "What fades sooner is not seen, so the pm/V of a faster signal may be higher than stated."
             )
     return step
 
@@ -102,7 +102,7 @@ def add_hold(found: Characterization, trace: Trace, tuning: TuningCurve, step: S
     # A scan takes the bias off for a moment, and what fades within that time comes back.
     recovered = step.faded(float(trace.attributes["unbiased_s"])).mean(axis=0) if found.relaxation else 0.0
     faded = (places_pm[0] - places_pm[1:]) / biased_pm + recovered
-    # Two places, each as uncertain as those of the sweeps that gave the tuning curve, with 3 degrees of freedom a round.
+    # Two places, each as uncertain as those of the sweeps that gave the tuning curve: 3 degrees of freedom a round.
     doubt_pm = t95(3 * len(tuning.q_loaded)) * np.sqrt(2) * 1e3 * tuning.rms_scatter_nm
     for key, after_s in _STATED_S.items():
         if elapsed_s[0].max() <= after_s <= elapsed_s[-1].min():

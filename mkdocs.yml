@@ -52,6 +52,7 @@ nav:
       - notebooks/sweep-to-datasheet.md
       - notebooks/calibration-to-attention.md
   - How to:
+      - first-day.md
       - real-rack.md
       - photodiodes.md
       - characterising.md
@@ -68,6 +69,7 @@ nav:
       - adding-a-driver.md
   - Explanation:
       - principle.md
+      - inside-calibration.md
       - channels.md
       - safety.md
       - simulator.md
@@ -81,6 +83,7 @@ nav:
       - reference/bench-file-keys.md
       - drivers.md
       - formats.md
+      - upgrading.md
       - api.md
       - "API: running a bench": reference/api-bench.md
       - "API: data": reference/api-data.md

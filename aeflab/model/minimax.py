@@ -70,11 +70,11 @@ class Problem:
             return np.inf, np.empty(0)
         weights = self.weight(self.range_l * _DENSE)
         residual = weights * (residual - best_offset(residual, weights)[0])
-        allowed = np.True_
+        allowed = True
         if self.min_log_peak is not None:
-            allowed &= log_y[-1] >= self.min_log_peak - _ROUNDING
+            allowed &= bool(log_y[-1] >= self.min_log_peak - _ROUNDING)
         if self.rows is not None and self.limits is not None:
-            allowed &= (self.rows @ parameters <= self.limits + _ROUNDING).all()
+            allowed &= bool((self.rows @ parameters <= self.limits + _ROUNDING).all())
         turns, heights = _turning_points(residual)
         return float(np.ptp(np.append(residual, heights))) / 2 if allowed else np.inf, turns
 

@@ -123,7 +123,10 @@ class Measured(Section):
     relaxation_s: tuple[Positive, ...] = Field((), max_length=_MOST_TERMS)
     """The time constants of the rings' ``relaxation``. Empty if the electrodes were not seen to relax."""
     power_shift_pm_per_mw: Number | None = None
-    """How far the first ring moves, on resonance, for each mW of input. Photorefraction makes it negative."""
+    """How far the first ring moves for each mW of input, as seen on its flanks. Photorefraction makes it negative.
+
+    A shift that follows the light at once is twice as large on resonance.
+    """
     floor_w: NonNegative | None = None
     """The rms noise of a dark reading of 1 ms, on the range that softmax uses."""
     relative_noise: NonNegative | None = None

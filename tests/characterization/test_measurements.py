@@ -187,7 +187,7 @@ def test_the_laser_follows_lines_much_narrower_than_the_shift_with_temperature(t
 
 def test_a_split_line_is_flagged(tmp_path):
     measured = characterized(MeasureElectrodes(rounds=2), "sim:high-q,rings=1,splitting_pm=45", tmp_path)
-    assert "Ring 1 is a poor fit" in measured.found.notes[0]
+    assert "Ring 1 is split by backscatter" in measured.found.notes[0]
 
 
 @pytest.mark.parametrize(

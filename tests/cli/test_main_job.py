@@ -160,7 +160,8 @@ def test_probabilities_are_shaped_like_the_logits(cli, calibration, shape):
 def test_a_calibration_that_is_cut_short_or_edited_says_so(cli, calibration, pattern, replacement, message):
     calibration.write_text(re.sub(pattern, replacement, calibration.read_text(encoding="utf-8")), encoding="utf-8")
     outcome = cli("track", "--calibration", calibration)
-    assert (outcome.status, message in outcome.err) == (2, True)
+    assert outcome.status == 2
+    assert message in outcome.err
 
 
 def test_the_true_error_of_a_chip_with_no_tec_is_taken_at_ambient(cli):

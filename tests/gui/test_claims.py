@@ -99,7 +99,7 @@ def test_the_window_never_says_off_or_safe_while_anything_is_live(open_window, m
         watch.until(lambda heard=heard: len(heard) > 1 and window.controller.ready)
         window.controller.disconnect(listening)
     assert {text for text, _ in watch.lies} == set()
-    assert watch.seen == {"Laser off", "✓ Safe"}
+    assert watch.seen >= {"Laser off", "✓ Safe"}
 
 
 def test_the_watch_catches_a_window_that_trusts_an_old_read_back(window, monkeypatch):

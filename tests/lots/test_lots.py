@@ -53,7 +53,7 @@ def assert_same_chips(folder, reference):
     for found, wanted in zip(ledger.read_chips(Path(folder)), ledger.read_chips(reference.path), strict=True):
         assert (found.seed, found.outcome) == (wanted.seed, wanted.outcome)
         # This process may have several BLAS threads, which round differently.
-        assert astuple(found)[2:-1] == pytest.approx(astuple(wanted)[2:-1], rel=1e-6)
+        assert astuple(found)[2:7] == pytest.approx(astuple(wanted)[2:7], rel=1e-6)
 
 
 def test_a_lot_reports_its_yield_and_spread_in_a_small_folder(reference):

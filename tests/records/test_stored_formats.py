@@ -45,7 +45,7 @@ def test_a_calibration_that_an_editor_saved_again_is_the_same(tmp_path, encoding
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format: 1", "format: 2", "format 2.*Upgrade aeflab"),
+        ("format: 1", "format: 3", "format 3.*Upgrade aeflab"),
         ("heater_v:", "heatr_v:", r"line \d+.*Did you mean 'heater_v'"),
         ("power_dbm: 10.0", "power_dbm: .nan", "power_dbm.*finite"),
         ("range_l: 8.0\n", "", "needs range_l"),

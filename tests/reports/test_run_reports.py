@@ -61,8 +61,8 @@ def test_characterize_leaves_a_datasheet_tables_and_a_twin(cli):
 
 def test_the_stored_format_still_reads_and_a_newer_one_is_refused(sample):
     assert analyse_run(sample).rings["tuning_pm_per_v"].value == pytest.approx([8.5, 9.5], rel=1e-3)
-    edit_summary(sample, lambda summary: summary["result"]["setup"].update(format=2))
-    with pytest.raises(InputError, match="format 2, newer"):
+    edit_summary(sample, lambda summary: summary["result"]["setup"].update(format=3))
+    with pytest.raises(InputError, match="format 3, newer"):
         analyse_run(sample)
 
 

@@ -91,7 +91,7 @@ def test_a_serial_instrument_answers_on_its_terminal_one_client_after_another(se
     for volts in (b"12", b"0"):
         with serial.Serial(server.terminals["heaters"], 115200, timeout=10) as port:
             assert ask(port, b"V0=" + volts) == b"OK\n"
-        assert float(ask(dial("heaters"), b"V0?")) == float(volts)
+        assert float(ask(dial("heaters"), b"V0?").removesuffix(b" V\n")) == float(volts)
     assert server.bench(serial=True).instruments["tec"].resource == f"ASRL{server.terminals['tec']}::INSTR"
 
 

@@ -9,6 +9,8 @@ from aeflab.arrays import FloatArray
 PROBES_TRIED = np.linspace(-0.5, 0.5, 49)
 """Moves of the probe, in FSRs. Any other is the same as one of these with other orders."""
 
+_BETTER = 0.9  # of the cost: a plan that gains less is not worth the wait for the heat
+
 
 @dataclass(frozen=True)
 class HeaterPlan:
@@ -32,19 +34,30 @@ def heater_plans(
     of their ranges, the rings lie ``offsets_nm`` to the red of the probe.
     """
     per_nm = np.linalg.inv(reach_nm)
-    one_order = fsr_nm * np.concatenate([per_nm.T, -per_nm.T])
     plans = []
     for move_nm in probe_moves_nm.tolist():
-        planned, changes = heaters + per_nm @ (move_nm - offsets_nm), 0
-        while True:
-            others = planned + one_order
-            # The eighth power is nearly the largest distance, yet still falls when one of two bad heaters is mended.
-            costs = np.sum((others - 0.5) ** 8, axis=1)
-            if costs.min() >= 0.9 * np.sum((planned - 0.5) ** 8):
-                break
-            planned, changes = others[np.argmin(costs)], changes + 1
-        plans.append(HeaterPlan(move_nm, planned, changes))
+        same_orders = heaters + per_nm @ (move_nm - offsets_nm)
+        # Changing one order at a time can get stuck, so it also starts from each ring's nearest order to the middle.
+        starts = np.zeros(len(heaters)), np.round(reach_nm @ (0.5 - same_orders) / fsr_nm)
+        few, other = (_improved(same_orders, fsr_nm * per_nm, orders, move_nm) for orders in starts)
+        plans.append(other if _cost(other.heaters) < _BETTER * _cost(few.heaters) else few)
     return plans
+
+
+def _cost(heaters: FloatArray) -> FloatArray:
+    """The eighth power is nearly the largest distance, yet still falls when one of two bad heaters is mended."""
+    return np.asarray(np.sum((heaters - 0.5) ** 8, axis=-1))
+
+
+def _improved(same_orders: FloatArray, per_order: FloatArray, orders: FloatArray, move_nm: float) -> HeaterPlan:
+    """Move one ring at a time to its next order, while that clearly helps."""
+    steps = np.concatenate([np.eye(len(orders)), -np.eye(len(orders))])
+    while True:
+        heaters = same_orders + per_order @ orders
+        costs = _cost(heaters + steps @ per_order.T)
+        if costs.min() >= _BETTER * _cost(heaters):
+            return HeaterPlan(move_nm, heaters, int(np.abs(orders).sum()))
+        orders = orders + steps[np.argmin(costs)]
 
 
 def least_change(plans: list[HeaterPlan], wanted_headroom: float) -> HeaterPlan:

@@ -31,7 +31,7 @@ class Estimate:
         return Estimate.of(self.value[index], self.ci95[index])
 
     def times(self, factor: float | FloatArray) -> "Estimate":
-        return Estimate.of(self.value * factor, self.ci95 * abs(factor))
+        return Estimate.of(self.value * factor, self.ci95 * np.abs(factor))
 
     def widened(self, by: ArrayLike) -> "Estimate":
         """With a further, independent doubt."""

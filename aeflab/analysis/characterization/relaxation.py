@@ -59,7 +59,7 @@ def add_step(found: Characterization, trace: Trace, tuning: TuningCurve) -> Step
     ]
     at_end = step.faded(elapsed_s[-1]).ravel()
     pooled = from_rounds(at_end[np.isfinite(at_end)])
-    if pooled.value > max(_NEGLIGIBLE, pooled.ci95):
+    if pooled.value > max(_NEGLIGIBLE, float(pooled.ci95)):
         found.relaxation = dict(zip(constants_s.mean(axis=0).tolist(), step.shares.mean(axis=0), strict=True))
         if elapsed_s[0] > _SEES_THE_START_S:
             found.notes.append(

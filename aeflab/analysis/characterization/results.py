@@ -86,9 +86,9 @@ class Characterization:
     crosstalk: Estimate | None = None
     port_labels: tuple[str, ...] = ()
     loss_reference: str | None = None
-    relaxation: dict[float, FloatArray] | None = None
     notes: list[str] = field(default_factory=list)
     curves: dict[str, list[Curve]] = field(default_factory=dict, repr=False)
+    relaxation: dict[float, FloatArray] | None = None
 
     def as_dict(self) -> dict[str, Any]:
         setup, crosstalk = self.setup, self.crosstalk

@@ -131,7 +131,7 @@ def fit_tuning_curve(sweeps: HysteresisSweeps, levels_v: FloatArray, setup: Setu
         q_loaded = centre_nm / (2 * width_nm)
         # A straight line through the sweeps' resonances takes two of their degrees of freedom.
         scatter_nm = width_nm * np.sqrt((laser_errors(p) ** 2).sum(axis=1, keepdims=True) / max(scans - 2, 1))
-        shape = (each[..., index, :] for index in (leak, split_squared, fano_field))
+        shape = each[..., leak, :], each[..., split_squared, :], each[..., fano_field, :]
         shifts_nm = width_nm * p[:, None, :, :points]
         return TuningCurve(centre_nm + 0 * q_loaded, shifts_nm, q_loaded, q_loaded / order, *shape, scatter_nm)
 

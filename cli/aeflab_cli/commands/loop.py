@@ -1,6 +1,6 @@
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -66,7 +66,7 @@ def command(
     show(result, text, as_json=as_json)
 
 
-def _study(bench: str | None, out: Path, plot: Path | None, as_json: bool, **settings: float | Path | None) -> None:
+def _study(bench: str | None, out: Path, plot: Path | None, as_json: bool, **settings: Any) -> None:
     from aeflab.reports.jobs.loop_study import study_figure, study_rows
     from aeflab_cli.jobs import perform
     from aeflab_procedures import LoopStudy

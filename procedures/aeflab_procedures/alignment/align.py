@@ -13,6 +13,7 @@ from aeflab.benchfile.schema import ChipConfig
 from aeflab.errors import ChipError, InputError
 from aeflab.records.calibration import Calibration, ChannelSetting, Line, Origin, RingSetting
 from aeflab_procedures.alignment import probe
+from aeflab_procedures.alignment.evidence import dead_electrode
 from aeflab_procedures.alignment.lock import Lock, PlanChangedError, RingLostError
 from aeflab_procedures.alignment.search import RingSearch, TooRestlessError
 from aeflab_procedures.framework.session import Session
@@ -36,12 +37,12 @@ _ROUGHLY = 0.05  # the relative uncertainty of a width or a tuning from one dith
 
 
 def align(
-    session: Session, probe_nm: float | None = None, *, spectra: bool = True, wait_for_stage: bool = True
+    session: Session, probe_nm: float | None = None, *, spectra: bool = True, for_drive: bool = False
 ) -> Calibration:
     """Without ``probe_nm``, or one in the bench file, the probe goes where every heater has room on both sides.
 
-    ``spectra`` keeps a spectrum from before and after. The rings are found while the stage is still on its way to
-    its temperature, and ``wait_for_stage`` says whether to wait for it at the end.
+    ``spectra`` keeps a spectrum from before and after. ``for_drive`` means that the a/b calibration follows. That
+    waits for the stage by itself, and needs every electrode to work.
     """
     bench, chip = session.bench, session.chip
     probes_nm = _first_probes_nm(session, probe_nm)
@@ -55,8 +56,11 @@ def align(
         fsr_nm = _look_at_the_chip(session, lock, spectra=spectra)
     with session.part(0.1, 0.55):
         _find_rings(session, lock)
-    if wait_for_stage:
+    if not for_drive:
         session.settle_stage()
+    elif lock.dither.heater_w_per_v:
+        session.checkpoint(_aligned(session, lock, fsr_nm))
+        raise dead_electrode(chip, min(lock.dither.heater_w_per_v))
     with session.part(0.55, 0.95):
         _hold_until_steady(session, lock)
     if spectra and bench.sweeper.triggered:
@@ -147,25 +151,31 @@ def _find_rings(session: Session, lock: Lock) -> None:
 
 def _find(session: Session, lock: Lock, channel: int, stage: int) -> None:
     """Leave a channel's rings on the probe up to ``stage``, searching for that one and for any that gets lost."""
-    column = session.chip.column(channel)
-    wanted = None if column[stage] in lock.found else stage
+    column, lost_stage = session.chip.column(channel), None
     for _ in range(_MOST_TRIES):
+        wanted = lock.deepest_stage(channel) + 1 if lost_stage is None else lost_stage
         try:
-            if wanted is not None:
+            if wanted <= stage:
                 RingSearch(session, lock, channel, wanted).find()
+            lost_stage = None
             lock.centre(channel, min(stage, lock.deepest_stage(channel)))
         except RingLostError as lost:
             log.info("Ring %d was lost; searching for it again.", column[lost.stage] + 1)
-            wanted = lost.stage
+            lost_stage = lost.stage
         except PlanChangedError:
-            wanted = None if column[stage] in lock.found else stage
+            lost_stage = None
         except TooRestlessError:
             log.info("The chip is still warming up; trying again.")
+        except ChipError:
+            if lost_stage is None or column[lost_stage] not in lock.found:
+                raise
+            # It was in reach before. Holding the rings behind it takes heaters' range that its search needs.
+            lock.found[:] = [ring for ring in lock.found if ring not in column[lost_stage:]]
+            lost_stage = None
         else:
             if column[stage] in lock.found:
                 return
-            wanted = stage
-    ring = column[stage if wanted is None else wanted]
+    ring = column[min(wanted, stage)]
     raise ChipError(
         f"ring {ring + 1} does not stay on the probe: it was found {_MOST_TRIES} times, and each time moved away "
         "faster than it could be followed. Check the stage's temperature and the laser's wavelength, and lower "

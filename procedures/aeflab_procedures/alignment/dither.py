@@ -1,7 +1,8 @@
 """Look at a cascade's rings by moving each electrode a little, at a fixed wavelength.
 
 Only its own electrode moves a ring, and at once. So this tells the rings apart from each other, from other mode
-families and from stray light, and says how far each is from the probe.
+families and from stray light, and says how far each is from the probe. A ring whose electrode is too weak
+for that can be wiggled by its heater, which is slower.
 """
 
 from dataclasses import dataclass
@@ -11,8 +12,8 @@ import numpy as np
 from aeflab.analysis.calibration.sighting import Sighting, sight
 from aeflab.analysis.calibration.waveform import Dynamics
 from aeflab.arrays import FloatArray
-from aeflab.bench.bench import Bench
 from aeflab.units import dbm_to_w
+from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.averaging import SHORTEST_S, averaging_for_s, floor_w, output_labels
 from aeflab_procedures.measurement.player import Player, half_span_v, resting_v
 
@@ -47,8 +48,10 @@ class Look:
 class Dither:
     """Knows each ring's half-widths a volt as well as it has been told them, and chooses ranges by itself."""
 
-    def __init__(self, bench: Bench) -> None:
-        self._bench, chip = bench, bench.chip
+    def __init__(self, session: Session) -> None:
+        self._bench, self._heating, chip = session.bench, session.heating, session.chip
+        self.heater_w_per_v: dict[int, float] = {}
+        """The rings that their heaters wiggle, each with the power that stands for one volt on its electrode."""
         self.half_widths_per_v = np.full(len(chip.rings), chip.tuning_pm_per_v / (1e3 * chip.half_width_nm))
         self._labels = {port: label for label, port in chip.ports.items()}
         self._brightest_w: dict[tuple[int, int], float] = {}
@@ -74,7 +77,11 @@ class Dither:
         # The monitors of a shared bus see every wavelength, so only one is lit.
         bench.light.on([channel] if chip.topology.has_demultiplexer else None)
         readings_w, noise_w = self._read(levels_v, ports, (channel, stage), has_monitor=has_monitor)
-        *earlier_w, last_w = np.split(readings_w, ends[:-1])
+        parts_w = np.split(readings_w, ends[:-1])
+        for number, ring in enumerate(column[: stage + 1]):
+            if ring in self.heater_w_per_v:
+                patterns_v[number], parts_w[number] = self._by_heater(column[: number + 1], patterns_v[number], ports)
+        *earlier_w, last_w = parts_w
         dropped_w = last_w[:, 1:] if has_monitor else last_w
         signals_w = [*(each_w.sum(axis=1) for each_w in earlier_w), dropped_w[:, np.argmax(np.ptp(dropped_w, axis=0))]]
         sightings = [sight(volts, signal_w, noise_w) for volts, signal_w in zip(patterns_v, signals_w, strict=True)]
@@ -96,6 +103,23 @@ class Dither:
         if wide:
             return np.asarray(_WIDE * self.wide_v(ring))
         return np.asarray(_NARROW * min(_NARROW_HALF_WIDTHS / self.half_widths_per_v[ring], self.wide_v(ring)))
+
+    def _by_heater(self, rings: list[int], pattern_v: FloatArray, ports: list[str]) -> tuple[FloatArray, FloatArray]:
+        """Wiggle the last of these rings by heat, and hold the others. Gives the volts that it stood for, and light."""
+        heating, ring = self._heating, rings[-1]
+        w_per_v, resting_w = self.heater_w_per_v[ring], heating.powers_w
+        alone = heating.powers_to_move_w(np.eye(len(resting_w))[ring], rings)
+        # Near an end of the heater's range, the whole pattern moves inwards.
+        half_w = min(w_per_v * pattern_v.max(), heating.max_w / 2)
+        middle_w = np.clip(resting_w[ring], half_w, heating.max_w - half_w)
+        changes_w, readings_w = middle_w - resting_w[ring] + half_w * pattern_v / pattern_v.max(), []
+        moved_at_s = heating.moved_at_s
+        for change_w in changes_w:
+            heating.set_powers(resting_w + change_w * alone / alone[ring])
+            readings_w.append(self._bench.read_w(ports, averaging_s=_LONGEST_AVERAGING_S[True]))
+        heating.set_powers(resting_w)
+        heating.moved_at_s = moved_at_s  # a wiggle leaves no slow heat to wait for
+        return changes_w / w_per_v, np.array(readings_w)
 
     def _read(
         self, levels_v: FloatArray, ports: list[str], place: tuple[int, int], *, has_monitor: bool

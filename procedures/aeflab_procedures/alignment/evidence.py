@@ -3,6 +3,7 @@
 import numpy as np
 
 from aeflab.arrays import FloatArray
+from aeflab.benchfile.schema import ChipConfig
 from aeflab.errors import ChipError
 from aeflab.units import dbm_to_w, format_power
 from aeflab_procedures.alignment.dither import Look
@@ -11,8 +12,16 @@ from aeflab_procedures.measurement.averaging import floor_w
 
 _CLEAR = 7.0  # times the noise of a reading, for light to count as there
 _NO_CONTRAST = 0.03  # ten times the unsteadiness of a poor bench
-_PASSED_THE_PROBE = 30.0  # brightest over darkest along a walk; stray light varies by less than 2
+_PASSED_THE_PROBE = 10.0  # brightest over the median along a walk; stray light varies by less than 2
 _UNMOVED = 1.15  # brightest over darkest along a walk. A tenth of the way to the probe changes a ring's drop by 23%
+
+
+def dead_electrode(chip: ChipConfig, ring: int) -> ChipError:
+    return ChipError(
+        f"ring {ring + 1}: its electrode ({chip.rings[ring].electrode}) does not move it. Its heater brought it to the "
+        "probe, and there the electrode's whole span moved it by less than a half-width. The electrode is dead, very "
+        "weak or not connected. Check its probe or bond wire and electrode_max_v, or run 'aeflab doctor --wiring'."
+    )
 
 
 class Evidence:
@@ -42,14 +51,6 @@ class Evidence:
         if len(brightness) < 4 or brightness.min() <= 0:
             return
         change = brightness.max() / brightness.min()
-        # Heat took the ring through the probe, and there the electrode changed nothing.
-        is_own_light = not self._session.chip.topology.shares_bus
-        if (
-            is_own_light
-            and change > _PASSED_THE_PROBE
-            and contrasts[brightness > brightness.max() / 10].max() < _NO_CONTRAST
-        ):
-            raise self._dead_electrode()
         # The electrode shows a flank, so the light is this ring's and not stray, and yet heat does not change it.
         if change < _UNMOVED and np.median(contrasts) > 2 * _NO_CONTRAST:
             raise self.dead_heater()
@@ -58,13 +59,10 @@ class Evidence:
     def _brightness(self) -> FloatArray:
         return np.array([look.dropped_share or look.sightings[-1].brightest_w for look in self._looks])
 
-    def _dead_electrode(self) -> ChipError:
-        return ChipError(
-            f"ring {self._ring + 1}: its electrode ({self._session.chip.rings[self._ring].electrode}) does not move "
-            f"it. Its heater brought it to the probe, and there the light changed by less than {_NO_CONTRAST:.0%} over "
-            "the electrode's whole span. The electrode is dead or not connected. Check its probe or bond wire, or run "
-            "'aeflab doctor --wiring'."
-        )
+    @property
+    def passed_the_probe(self) -> bool:
+        """Whether the ring was much brighter at one place of the walk than at most."""
+        return bool(self._brightness.max() > _PASSED_THE_PROBE * max(np.median(self._brightness), 0.0) > 0)
 
     def dead_heater(self) -> ChipError:
         return ChipError(

@@ -44,7 +44,7 @@ class Lock:
 
     def __init__(self, session: Session, probes_nm: FloatArray, fsr_nm: float, *, probe_is_free: bool) -> None:
         self._bench, self._chip, self._heating = session.bench, session.chip, session.heating
-        self.dither = Dither(session.bench)
+        self.dither = Dither(session)
         self.probes_nm, self.fsr_nm, self.probe_is_free = probes_nm, fsr_nm, probe_is_free
         self.found: list[int] = []
         self.nm_per_v = np.full(len(self._chip.rings), 1e-3 * self._chip.tuning_pm_per_v)

@@ -15,6 +15,7 @@ from aeflab_procedures.framework.session import Session
 _NEAR_DITHERS = 4.0  # a centre within this many half-spans of the dither is known well enough to go to
 _NEAR_HALF_WIDTHS = 5.0
 _LEAST_CONTRAST = 0.15  # a ring at that distance gives 40% or more
+_USABLE_CONTRAST = 0.4  # on the probe: the electrode then reaches 0.8 half-widths each way
 _LEAST_SHARE = 0.004  # the paper's lossy ring drops this much at ten half-widths
 _FAR_SHARE, _FAR_STRIDE = 0.001, 2.5  # a ring that drops less is 19 half-widths off or more, so a step can be longer
 _FIRST_RING_STEPS = 100  # over a heater's range, while nothing is known of how far that is
@@ -49,6 +50,7 @@ class RingSearch:
         self._channel, self._stage = channel, stage
         self._ring = session.chip.column(channel)[stage]
         self._evidence = Evidence(session, channel, self._ring)
+        self._held_before = list(lock.found)
         self._covered = np.zeros(_COVERAGE_BINS, dtype=bool)
 
     def find(self) -> None:
@@ -72,7 +74,17 @@ class RingSearch:
             raise
         except PlanChangedError:
             pass  # its heater is known well enough to hold it, and is measured again once the chip is calm
+        if ring in self._dither.heater_w_per_v:
+            self._try_electrode()
         lock.copy_to_unfound()
+
+    def _try_electrode(self) -> None:
+        """The heater's wiggle has put the ring on the probe, where even a weak electrode shows."""
+        w_per_v = self._dither.heater_w_per_v.pop(self._ring)
+        if self._dither.look(self._channel, self._stage, wide=True).sightings[-1].contrast > _USABLE_CONTRAST:
+            self._lock.found.remove(self._ring)
+            raise TooRestlessError  # the walk missed it, and the next search starts beside it
+        self._dither.heater_w_per_v[self._ring] = w_per_v
 
     @property
     def _moved_rings(self) -> list[int]:
@@ -117,10 +129,22 @@ class RingSearch:
             if self._walk():
                 return
             self._evidence.raise_if_dead()
+            if self._evidence.passed_the_probe and self._walk_by_heater():
+                return
             if (plan := self._most_revealing_plan()) is None:
                 break
             lock.follow(plan)
         raise self._evidence.out_of_reach(lock.probes_nm, lock.fsr_nm, float(self._covered.mean()), lock.probe_is_free)
+
+    def _walk_by_heater(self) -> bool:
+        """Walk again, with the heater's wiggle in place of the electrode's, which showed nothing."""
+        dither, ring = self._dither, self._ring
+        if ring in dither.heater_w_per_v or ring in self._held_before:
+            return False
+        dither.heater_w_per_v[ring] = float(abs(self._lock.nm_per_v[ring]) / self._heating.nm_per_w[ring, ring])
+        if not (is_found := self._walk()):
+            del dither.heater_w_per_v[ring]
+        return is_found
 
     def _walk(self) -> bool:
         """Go the way in which the ring gets brighter, and at the end of the range the other way from the start."""

@@ -34,6 +34,8 @@ def correct(session: Session, calibration: Calibration) -> Calibration:
     All channels move together, as they do in softmax, which gives neighbouring channels neighbouring logits.
     """
     bench, control = session.bench, np.linspace(0.0, calibration.top, _LEVELS)
+    if session.chip.topology.laser_carries_control:
+        return calibration  # the laser's rounding of each level is far larger than what could be corrected
     for number in range(_MOST_ROUNDS):
         with session.part(1 - 0.3**number, 1 - 0.3 ** (number + 1)):
             session.progress(0.0, "comparing the whole transfer with the design")
@@ -66,7 +68,6 @@ def _corrected(bench: Bench, calibration: Calibration, channel: int, measured: T
     cascade = cascade_of(calibration, column)
     cascade = replace(cascade, offset=measured.smoothed(cascade.log_transmission(measured.control)))
     bias_v, gain_v = np.array([(ring.bias_v, ring.gain_v) for ring in calibration.rings]).T
-    probe_nm, gain_nm = np.array([(each.probe_nm, each.probe_gain_nm) for each in calibration.channels]).T
     if calibration.family == "per-ring":
         refined = _with_moved_ends(bench, cascade, SPAN_IN_USE * reach_v(bench, calibration)[column])
         bias_v[column], gain_v[column], after = refined.bias_v, refined.gain_v, refined.weighted_error()
@@ -74,11 +75,7 @@ def _corrected(bench: Bench, calibration: Calibration, channel: int, measured: T
         shift, stretch, after = best_shift_and_stretch(cascade)
         bias_v[column] += shift * gain_v[column]
         gain_v[column] *= stretch
-        probe_nm[channel] += shift * gain_nm[channel]
-        gain_nm[channel] *= stretch
-    changed = calibration.with_rings(bias_v=bias_v, gain_v=gain_v).with_channels(
-        probe_nm=probe_nm, probe_gain_nm=gain_nm
-    )
+    changed = calibration.with_rings(bias_v=bias_v, gain_v=gain_v)
     gain = cascade.weighted_error() - after
     if gain < np.dot(_WORTH_CORRECTING, [1.0, after]) or beyond_v(bench, changed, 1.0).any():
         return calibration, 0.0

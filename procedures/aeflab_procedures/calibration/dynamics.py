@@ -145,7 +145,7 @@ def _with_tuning(session: Session, calibration: Calibration) -> Calibration:
     found = 2e3 * step_nm / travel_v
     is_sound = np.abs(found / before - 1) < 0.3
     scatter_v = np.hypot(looks[1].noise / steepness, (looks[0].moved_v - looks[2].moved_v) / 2)
-    spreads = np.hypot(scatter_v / travel_v, grid_nm / math.sqrt(6) / (2 * step_nm))
+    spreads = np.abs(scatter_v / travel_v)
     pm_per_v, fsr_nm = np.where(is_sound, found, before), calibration.measured.fsr_nm or bench.chip.fsr_nm
     heating.nm_per_w *= (pm_per_v / before)[:, np.newaxis]
     new_lines = [

@@ -344,7 +344,7 @@ def _aligned(session: Session, earlier: Calibration | None, probe_nm: float | No
         moved = locate_rings(session.bench, earlier).moved_v * [line.half_widths_per_v for line in earlier.lines]
         if (np.abs(moved) < _STILL_ALIGNED).all():
             return session.checkpoint(earlier)
-    return align(session, probe_nm, wait_for_stage=False)
+    return align(session, probe_nm, for_drive=True)
 
 
 def _report(session: Session, calibration: Calibration) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from aeflab.errors import ChipError, InputError
 from aeflab.records.calibration import Calibration
+from aeflab.units import format_power
 from aeflab_procedures.alignment.align import align
 from aeflab_procedures.calibration import placement
 from aeflab_procedures.calibration.bias_and_gain import calibrate_ab
@@ -16,6 +17,7 @@ from aeflab_procedures.calibration.scale import calibrate_c, with_scales
 from aeflab_procedures.calibration.verification import verification_levels, verify, with_confirmed_scale
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.electrode_scans import locate_rings
+from aeflab_procedures.measurement.levels import peaks_w
 from aeflab_procedures.measurement.operating_point import STEADY, apply_operating_point
 from aeflab_procedures.measurement.transfer import measure_transfers, with_peaks
 
@@ -23,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _CHECK_BUDGET_S = 3.0
 _UNMOVED = 0.03  # half-widths: a poor stage and laser wander this far, and the biases follow it
+_DARK = 0.05  # of the calibrated output at I = L
 _WORSE = 1e-3  # a transfer whose error has grown by more is corrected, even inside its tolerance
 _SAME_RING = 0.04  # the relative change of a ring's half-widths a volt that marks another chip; rings differ by 7%
 
@@ -74,12 +77,27 @@ def steer_back(session: Session, calibration: Calibration) -> Calibration | None
 def realigned(session: Session, calibration: Calibration) -> Calibration:
     """A new drive of the same kind, from the start."""
     assert calibration.family is not None
+    _require_light(session, calibration)
     with session.part(0.0, 0.5):
-        aligned = align(session, spectra=False, wait_for_stage=False)
+        aligned = align(session, spectra=False, for_drive=True)
     with session.part(0.5, 1.0):
         driven = calibrate_ab(session, aligned, Request(calibration.family, calibration.top, calibration.objective))
     _require_same_rings(calibration, driven)
     return driven
+
+
+def _require_light(session: Session, calibration: Calibration) -> None:
+    """Wherever the rings are, the light leaves by some port. With a monitor on each, a lost fibre shows at once."""
+    bench = session.bench
+    if not session.chip.has_monitors:
+        return
+    total_w, peak_w = float(bench.read_w().sum()), float(peaks_w(calibration).min())
+    if total_w < _DARK * peak_w:
+        bench.check()
+        raise ChipError(
+            f"no light: all ports together read {format_power(max(total_w, 0.0))}, where the output alone was "
+            f"{format_power(peak_w)}. Check the laser and the fibre coupling, then continue with 'aeflab resume'."
+        )
 
 
 def _still_holding(session: Session, calibration: Calibration) -> Calibration | None:

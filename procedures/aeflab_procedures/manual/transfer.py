@@ -44,7 +44,8 @@ def measure_transfer(manual: ManualControl, progress: Callable[[float], None]) -
     point, calibration = manual.point, manual.calibration
     control = np.linspace(0.0, point.range_l, _LASER_LEVELS if any(point.probe_gain_nm) else _LEVELS)
     if calibration is None or calibration.range_l != point.range_l:
-        return [found and LiveTransfer(found, found.scale) for found in _plain_scan(manual, control, progress)]
+        scanned = _plain_scan(manual, control, progress)
+        return [LiveTransfer(found, found.scale) if found else None for found in scanned]
     transfers: Sequence[Transfer | None]
     if calibration.measured.relaxation_s or any(channel.dark_share is not None for channel in calibration.channels):
         # Only the drive and the readout of softmax show the calibrated error of such a chip.
@@ -52,7 +53,7 @@ def measure_transfer(manual: ManualControl, progress: Callable[[float], None]) -
             transfers = measure_transfers(Session(manual.bench), point.onto(calibration), control, _BUDGET_S)
     else:
         transfers = _plain_scan(manual, control, progress)
-    return [found and _judged(found, calibration) for found in transfers]
+    return [_judged(found, calibration) if found else None for found in transfers]
 
 
 def _judged(transfer: Transfer, calibration: Calibration) -> LiveTransfer:

@@ -18,6 +18,8 @@ _TOLERANCES = (3e-4, 1e-3)  # the tightest that an attenuator's 0.001 dB steps a
 _FASTEST_S = {True: 5e-5, False: SHORTEST_S}  # with lists and without
 _SLOWEST_S = {True: 4e-3, False: 0.1}
 _NOISE_OF_TOLERANCE = 0.25  # a pass then misses its tolerance by noise once in a hundred times
+_NOISE_OF_WEAKEST = 0.005  # a fifth of the error of the paper's ten rings
+_SPARE_S = 0.016  # for all the readings of a pass: about what its messages take anyway
 _MOST_REPEATS = 12
 
 
@@ -49,6 +51,11 @@ def row_timing(bench: Bench, calibration: Calibration, logits: int, tolerance: f
     noise_at_1_ms = floor_w * math.sqrt(readings) / channel_weights(calibration)[1]
     needed_s = SHORTEST_S * (noise_at_1_ms / (_NOISE_OF_TOLERANCE * wanted)) ** 2
     doublings = math.ceil(math.log2(max(needed_s / _FASTEST_S[lists], 1.0)))
+    if calibration.objective == "exp":
+        # This objective promises the small probabilities too, and a short row has time to spare for them.
+        weakest = floor_w / (channel_weights(calibration)[1] * math.exp(-calibration.top))
+        spare_s = min(SHORTEST_S * (weakest / _NOISE_OF_WEAKEST) ** 2, _SPARE_S / logits)
+        doublings = max(doublings, math.floor(math.log2(spare_s / _FASTEST_S[lists])))
     averaging_s = min(_FASTEST_S[lists] * 2**doublings, _SLOWEST_S[lists])
     top_repeats = int(np.clip(math.ceil((relative / (_NOISE_OF_TOLERANCE * wanted)) ** 2), 1, _MOST_REPEATS))
     noise = math.hypot(noise_at_1_ms * math.sqrt(SHORTEST_S / averaging_s), relative / math.sqrt(top_repeats))

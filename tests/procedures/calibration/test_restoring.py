@@ -15,7 +15,7 @@ def with_heater_off_by(calibration, ring, volts):
 
 
 @pytest.mark.parametrize(
-    ("volts", "action"), [(0.0, "held"), (0.01, "trimmed"), (-0.15, "trimmed"), (-3.0, "realigned")]
+    ("volts", "action"), [(0.0, "held"), (0.01, "trimmed"), (-0.15, "trimmed"), (-3.0, "trimmed")]
 )
 def test_a_restore_does_as_much_as_the_chip_needs(aeflab_bench, aeflab_truth, volts, action):
     moved = with_heater_off_by(calibration_of(), 3, volts)

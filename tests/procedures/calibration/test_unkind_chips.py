@@ -71,7 +71,8 @@ def test_the_power_is_lowered_until_the_light_hardly_shifts_the_rings(tmp_path):
     with open_bench("sim:high-q,rings=3,seed=1") as bench:  # the same rings, as they are in very little light
         assert true_max_rel_error(bench.backend, calibration) < 0.005
     assert calibration.power_dbm < 3
-    assert calibration.measured.power_shift_pm_per_mw == pytest.approx(0.5 * 10**-0.15, rel=0.3)
+    # The input facet loses 1.5 dB, and on its flanks a ring holds half of its light.
+    assert calibration.measured.power_shift_pm_per_mw == pytest.approx(0.5 * 10**-0.15 / 2, rel=0.3)
 
 
 def test_hysteresis_fails_by_its_own_name(tmp_path):

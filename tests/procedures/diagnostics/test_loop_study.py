@@ -78,12 +78,13 @@ def test_a_loop_that_does_not_settle_is_told_why(options, gains, verdict, words,
 
 
 @pytest.mark.aeflab(rings=2, power_lag_s=0.1, power_delay_s=0.06)
-def test_the_proposed_settling_time_rescues_a_softmax_on_a_lagging_bench(aeflab_bench, tmp_path):
+def test_the_proposed_settling_time_rescues_a_calibration_that_does_not_know_the_lag(aeflab_bench, tmp_path):
     calibration = run(Calibrate(range_l=2.0), aeflab_bench, out=tmp_path).calibration
     found = run(LoopStudy(calibration=calibration), aeflab_bench, out=tmp_path).result
     assert (found["load_by"], found["ports"], found["verdict"]) == ("electrodes", ["output"], "stable")
     assert found["peak_excess"] == pytest.approx(0.25, abs=0.02)
-    rows = {"calibration": calibration, "logits": [[0.0] * 12, [0.0] + [-1.9] * 11], "max_passes": 4}
+    unknowing = calibration.with_measured(power_lag_s=None, power_delay_s=None)  # as in a file of format 1
+    rows = {"calibration": unknowing, "logits": [[0.0] * 12, [0.0] + [-1.9] * 11], "max_passes": 4}
     with pytest.raises(ToleranceError, match="did not settle"):
         run(Softmax(**rows), aeflab_bench, out=tmp_path)
     done = run(Softmax(**rows, settle_s=found["suggested"]["settle_s"]), aeflab_bench, out=tmp_path)

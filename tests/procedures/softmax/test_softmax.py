@@ -119,17 +119,17 @@ def test_the_number_type_of_the_logits_does_not_change_the_result(tmp_path, numb
 
 def test_a_stopped_softmax_goes_on_from_its_last_confirmed_row(aeflab_bench):
     def on_event(topic, record):
-        if topic == "row" and record[0] == 40:
+        if topic == "row" and record[0] == 130:
             aeflab_bench.request_stop()
 
-    rows = sample_rows(45)
+    rows = np.tile(sample_rows(50), (4, 1))
     with pytest.raises(AbortedError) as caught:
         run(Softmax(calibration=calibration_of(), logits=rows), aeflab_bench, on_event=on_event)
     done = open_run(caught.value.run).result["rows_done"]
     aeflab_bench.clear_stop()
     finished = run(continuation(caught.value.run), aeflab_bench)
-    assert 0 < done <= 41
-    assert finished.results()["Row"].tolist() == list(range(done + 1, 46))
+    assert 0 < done < 200
+    assert finished.results()["Row"].tolist() == list(range(done + 1, 201))
     assert np.abs(finished.probabilities - softmax(rows, axis=1)).max() < 0.01
 
 

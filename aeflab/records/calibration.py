@@ -251,7 +251,7 @@ class Calibration(Section, ShownInNotebook):
             if len(ring.relaxation) != len(self.measured.relaxation_s) or sum(ring.relaxation) >= 0.9:
                 raise ValueError(f"ring {number}: its relaxation does not go with relaxation_s. Calibrate again")
             if not set(ring.heater_nm_per_w) <= set(range(1, len(self.rings) + 1)):
-                raise ValueError(f"ring {number}: heater_nm_per_w names a heater that is not there. Calibrate again")
+                raise ValueError(f"ring {number}: it names a ring that is missing, so the file is cut short or edited")
             if ring.dark_v is None and any(channel.dark_share is not None for channel in self.channels):
                 raise ValueError(f"ring {number}: it needs dark_v to read the background. Calibrate again")
         return self

@@ -82,8 +82,8 @@ def test_sweep_prints_its_resonances_and_keeps_every_port(cli):
 
 def test_track_gives_the_untracked_error_beside_the_tracked_one(cli, tmp_path):
     calibration_of("sim:high-q,rings=5,seed=2,drift=typical").save(tmp_path / "drifting.yaml")
-    result = cli("track", "--calibration", "drifting.yaml", "--duration", 300, "--json").json
-    assert result["true_worst_max_rel_error"] < 0.0075 < result["true_untracked_max_rel_error"]
+    result = cli("track", "--calibration", "drifting.yaml", "--duration", 900, "--json").json
+    assert result["true_worst_max_rel_error"] < 0.005 < result["true_untracked_max_rel_error"]
 
 
 def test_a_missed_tolerance_prints_the_result_and_fails_and_softmax_will_not_use_it(cli):
@@ -152,7 +152,7 @@ def test_probabilities_are_shaped_like_the_logits(cli, calibration, shape):
         (r"(?s)(.*)- heater_v.*", r"\1", "cut short"),
         (r"(?s)(.*)  bias_v.*", r"\1", "no bias_v or gain_v or line, so the file is cut short"),
         (r"(?s)(.*)  line:.*", r"\1", "no line, so the file is cut short"),
-        (r"pm_per_v: [^,]*", "pm_per_v: 0", "should not be 0"),
+        (r"pm_per_v: [^,\n]*", "pm_per_v: 0", "should not be 0"),
         (r"range_l: 8", "range_l: 12", "That value is from the calibration"),
         (r"source: .*", "source: moved.yaml", "made with the bench file moved.yaml"),
     ],

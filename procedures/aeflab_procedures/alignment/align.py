@@ -204,14 +204,15 @@ def _hold_until_steady(session: Session, lock: Lock) -> None:
         furthest = float(np.abs(lock.in_half_widths(offsets_nm)).max())
         if furthest > _CORRECTED / 2:
             heating.move_by(-offsets_nm)
-        if motion.has_settled(_STEADY * (1 if lock.headroom >= _HEADROOM_TO_STAY else 10)):
-            if lock.make_room(_HEADROOM_TO_STAY):
-                _centre_all(session, lock)
-                motion = Motion(heating.moved_at_s)
-                continue
-            if furthest < 3 * _CORRECTED or lock.headroom <= 0:
-                lock.measure_tuning()
-                return
+        # A change of plan starts the slow heat afresh, so it need not wait until this one is quite over.
+        changes = motion.changes()
+        if changes is not None and np.abs(changes[-1]).max() < 10 * _STEADY and lock.make_room(_HEADROOM_TO_STAY):
+            _centre_all(session, lock)
+            motion = Motion(heating.moved_at_s)
+            continue
+        if motion.has_settled(_STEADY) and (furthest < 3 * _CORRECTED or lock.headroom <= 0):
+            lock.measure_tuning()
+            return
         session.progress(1 - 1 / (1 + (clock.now() - start_s) / 60))
         # Rings that are still on their way are looked at again before they can have gone far.
         bench.wait(motion.pause_s if furthest < 1 else min(motion.pause_s / furthest, 1.0))

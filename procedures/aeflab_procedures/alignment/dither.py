@@ -23,7 +23,7 @@ _NARROW = np.array([0.4, 1.0, -0.4, -1.0])
 _NARROW_HALF_WIDTHS = 1.3
 _WIDEST_HALF_WIDTHS = 12.0  # further out, eight readings would miss the peak
 _SPAN_USED = 0.9
-_FIRST_GUESS_LAG_S = 3e-4
+_FIRST_GUESS_LAG_S = 8e-4  # the waits that this gives leave 2% of a step behind a filter of 100 Hz
 _LATER_MONITORS = 2  # light passes more rings than this only if they all happen to be on the probe
 # With a monitor the light that reaches a ring should be this far over the noise, since a ring that is ten half-widths
 # off drops 1%. Without one the output itself is all that there is to see.

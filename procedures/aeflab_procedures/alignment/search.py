@@ -6,7 +6,7 @@ The rings before it are held on the probe meanwhile, since it gets its light fro
 import numpy as np
 
 from aeflab.analysis.calibration.heater_plan import HeaterPlan
-from aeflab.arrays import FloatArray
+from aeflab.arrays import BoolArray, FloatArray
 from aeflab_procedures.alignment.dither import Look
 from aeflab_procedures.alignment.evidence import Evidence
 from aeflab_procedures.alignment.lock import Lock, PlanChangedError, RingLostError
@@ -17,11 +17,13 @@ _NEAR_HALF_WIDTHS = 5.0
 _LEAST_CONTRAST = 0.15  # a ring at that distance gives 40% or more
 _USABLE_CONTRAST = 0.4  # on the probe: the electrode then reaches 0.8 half-widths each way
 _LEAST_SHARE = 0.004  # the paper's lossy ring drops this much at ten half-widths
+_OVER_STRAY, _SURE_SHARE = 3.0, 0.03  # the second is twice the most that stray light is assumed to give
 _FAR_SHARE, _FAR_STRIDE = 0.001, 2.5  # a ring that drops less is 19 half-widths off or more, so a step can be longer
 _FIRST_RING_STEPS = 100  # over a heater's range, while nothing is known of how far that is
 _MOST_STEPS = 600
 _MOST_PLANS = 5
 _COVERAGE_BINS = 48
+_DOUBTED_ENDS = 0.05  # of a walk: its slow heat and the crosstalk of later heaters are not known yet
 _DRIFT_WAIT_S = 8.0
 _MEASURING_STEP = 3.0  # half-widths
 _LONGEST_RESPONSE_S = 2.0
@@ -50,8 +52,10 @@ class RingSearch:
         self._channel, self._stage = channel, stage
         self._ring = session.chip.column(channel)[stage]
         self._evidence = Evidence(session, channel, self._ring)
+        self._least_share = 1.0
         self._held_before = list(lock.found)
-        self._covered = np.zeros(_COVERAGE_BINS, dtype=bool)
+        self._walks: list[list[tuple[FloatArray, float]]] = []
+        """The heaters' powers and the probe at each step of each walk."""
 
     def find(self) -> None:
         """Leave the ring on the probe, and among those that the lock holds."""
@@ -99,6 +103,12 @@ class RingSearch:
         return look
 
     def _is_near(self, look: Look) -> bool:
+        """Stray light wanders, so a ring must stand clear of the least that has been seen."""
+        share = look.dropped_share
+        if share is not None:
+            self._least_share = min(self._least_share, share)
+            if share < min(_OVER_STRAY * self._least_share, _SURE_SHARE):
+                return False
         return is_near(look, self._dither.wide_v(self._ring), self._dither.half_widths_per_v[self._ring])
 
     def _alone_w(self, by_nm: float) -> FloatArray:
@@ -150,6 +160,7 @@ class RingSearch:
         """Go the way in which the ring gets brighter, and at the end of the range the other way from the start."""
         direction, place_nm, visited_nm, ends_met = 1.0, 0.0, [0.0], 0
         first_w = None
+        self._walks.append([])
         for _ in range(_MOST_STEPS):
             look = self._look()
             if first_w is None:
@@ -163,7 +174,7 @@ class RingSearch:
                 direction = -direction
             first_w = brightness if first_w is None else first_w
             step_nm = self._step_nm(look)
-            self._cover(self._phase_nm() - step_nm, self._phase_nm() + step_nm)
+            self._walks[-1].append((self._heating.powers_w, float(self._lock.probes_nm[0])))
             if (room := self._heating.room(self._alone_w(direction * step_nm))) < 0.2:
                 if (ends_met := ends_met + 1) == 2:
                     return False
@@ -183,11 +194,20 @@ class RingSearch:
         return float(shift_nm - self._lock.probes_nm[0] - probe_move_nm)
 
     def _bins(self, from_nm: float, to_nm: float) -> list[int]:
+        """The parts of the FSR that a walk between these places is sure to show."""
+        doubt_nm = _DOUBTED_ENDS * (to_nm - from_nm)
+        from_nm, to_nm = from_nm + doubt_nm, to_nm - doubt_nm
         first, last = np.floor(np.array([from_nm, to_nm]) / self._lock.fsr_nm * _COVERAGE_BINS + 0.5).astype(int)
         return [number % _COVERAGE_BINS for number in range(first, min(last, first + _COVERAGE_BINS))]
 
-    def _cover(self, from_nm: float, to_nm: float) -> None:
-        self._covered[self._bins(from_nm, to_nm)] = True
+    @property
+    def _covered(self) -> BoolArray:
+        """The parts of the FSR in which the ring has been looked for, by what is known of its heater now."""
+        covered, nm_per_w = np.zeros(_COVERAGE_BINS, dtype=bool), self._heating.nm_per_w[self._ring]
+        for walk in filter(None, self._walks):
+            phases_nm = [float(nm_per_w @ powers_w) - probe_nm for powers_w, probe_nm in walk]
+            covered[self._bins(min(phases_nm), max(phases_nm))] = True
+        return covered
 
     def _most_revealing_plan(self) -> HeaterPlan | None:
         """The probe and orders from which the ring's heater reaches the most of the FSR that has not been seen."""
@@ -197,7 +217,7 @@ class RingSearch:
         self._move(self._middle_nm(), self._look())
         lock.centre(self._channel, self._stage - 1)
         lock.measure_tuning()
-        per_nm_w, best, most = self._alone_w(1.0), None, 0
+        per_nm_w, covered, best, most = self._alone_w(1.0), self._covered, None, 0
         matters = np.abs(per_nm_w) > 0.1 * np.abs(per_nm_w).max()
         for plan in sorted(lock.plans(), key=lambda plan: -plan.headroom):
             if plan.headroom < 0.02:
@@ -206,9 +226,8 @@ class RingSearch:
             powers_w[lock.found] = plan.heaters * heating.max_w
             ends_nm = np.sort([-powers_w[matters], heating.max_w - powers_w[matters]] / per_nm_w[matters], axis=0)
             phase_nm = self._phase_nm(powers_w, plan.probe_move_nm)
-            unseen = np.count_nonzero(
-                ~self._covered[self._bins(phase_nm + ends_nm[0].max(), phase_nm + ends_nm[1].min())]
-            )
+            seen = self._bins(phase_nm + ends_nm[0].max(), phase_nm + ends_nm[1].min())
+            unseen = np.count_nonzero(~covered[seen])
             if unseen > most:
                 best, most = plan, int(unseen)
         return best

@@ -26,7 +26,9 @@ USUAL_RANGE_L = 8.0
 
 _NOMINAL_SLACK = 10.0  # the bench file's losses are only first guesses, so they refuse nothing that this would save
 _LOSS_A_RING_DB = 3.0  # about what the best per-ring designs lose on their flanks
-_BACKGROUND_LEFT = 5e-4  # of the stray light, after its subtraction: the vibration of a good fibre coupling
+_BACKGROUND_LEFT = (
+    5e-4  # the least that subtracting the stray light leaves of it: the vibration of a good fibre coupling
+)
 _HEATER_MARGIN = 1.3  # on the move that centres a swing
 _HARMLESS_POWER_ERROR = 3e-4
 _LOOP_RANGE_DB = 23.0  # what the loop needs below the highest power for a flat row of 128, with 2 dB to spare
@@ -94,7 +96,10 @@ def design_cascades(session: Session, aligned: Calibration, request: Request) ->
 
 
 def _light_at_full_power(bench: Bench, aligned: Calibration) -> tuple[Light, float]:
-    """The weakest channel's output on resonance with the noise near the bottom of the range, and the stray light."""
+    """The weakest channel's output on resonance with the noise near the bottom of the range.
+
+    Second comes what is left of the stray light once it has been subtracted.
+    """
     full = aligned.changed(power_dbm=bench.light.power_span_dbm.high)
     set_power(bench, full, full.power_dbm)
     player = player_for(bench, full, brighter=10 ** (-_LOSS_A_RING_DB * len(bench.chip.columns[0]) / 10))
@@ -102,9 +107,10 @@ def _light_at_full_power(bench: Bench, aligned: Calibration) -> tuple[Light, flo
     rest(bench)
     set_power(bench, aligned, aligned.power_dbm)
     background_w = dbm_to_w(full.power_dbm) * max(0.0, *(channel.background or 0.0 for channel in full.channels))
+    background_w *= max(_BACKGROUND_LEFT, aligned.measured.relative_noise or 0.0)
     # Differences leave out any creep. A hundred readings make 0.1 s.
     noise_w = float(np.sqrt(np.mean(np.diff(dark_w, axis=0) ** 2, axis=0) / 2).max()) / 10
-    floor = math.hypot(max(noise_w, floor_w(bench, 0.1)), _BACKGROUND_LEFT * background_w)
+    floor = math.hypot(max(noise_w, floor_w(bench, 0.1)), background_w)
     return Light(float(peaks_w(full).min()), floor), background_w
 
 
@@ -124,7 +130,7 @@ def _for_rows(
         finesse=finesses,
         max_flank_loss_db=None if request.family == "identical" else most_loss_db,
         noise=min(10 * light.floor_w / top_w, 1.0),
-        background=min(_BACKGROUND_LEFT * background_w / top_w, 1.0),
+        background=min(background_w / top_w, 1.0),
     )
     return found.design, found.weight_rate
 

@@ -12,6 +12,7 @@ from aeflab.bench.control.voltage_scan import TRIGGER_DELAY_S, tick_s
 from aeflab.records.calibration import Calibration
 from aeflab.units import dbm_to_w
 from aeflab_procedures.alignment.align import finesse
+from aeflab_procedures.calibration.placement import recentred
 from aeflab_procedures.calibration.relaxation import with_relaxation
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.averaging import SHORTEST_S, floor_w, output_labels
@@ -40,14 +41,14 @@ def with_dynamics(session: Session, aligned: Calibration) -> Calibration:
     """Add the lags, the relaxation, each ring's width and pm/V, the background, and the shift with optical power."""
     bench = session.bench
     session.progress(0.0, "timing the attenuator and the electrodes")
-    calibration = with_background(bench, with_lags(bench, aligned))
+    calibration = with_background(bench, recentred(session, with_lags(bench, aligned)))
     with session.part(0.1, 0.45):
         calibration = with_relaxation(session, calibration)
     session.progress(0.45, "measuring each ring's pm/V")
-    calibration = _with_tuning(session, with_background(bench, calibration))
+    calibration = _with_tuning(session, recentred(session, with_background(bench, calibration)))
     calibration = _with_heater_matrix(session, calibration)
     with session.part(0.55, 1.0):
-        return _with_power_shift(session, calibration)
+        return recentred(session, _with_power_shift(session, calibration))
 
 
 def with_lags(bench: Bench, aligned: Calibration) -> Calibration:
@@ -181,7 +182,7 @@ def _with_heater_matrix(session: Session, calibration: Calibration) -> Calibrati
         for heater in heaters.tolist():
             found = moved_nm / steps_w[heater]
             rings = sorted({*column_of[heater], *chip.neighbours(heater)})
-            if np.isfinite(found[rings]).all() and 0.5 < found[heater] / heating.nm_per_w[heater, heater] < 2:
+            if np.isfinite(found[rings]).all() and 0.4 < found[heater] / heating.nm_per_w[heater, heater] < 3:
                 heating.nm_per_w[rings, heater] = found[rings] * (found[rings] > _LEAST_CROSSTALK * found[heater])
     return calibration.with_rings(heater_nm_per_w=heating.measured_rows())
 

@@ -10,7 +10,9 @@ from aeflab.bench.bench import Bench
 from aeflab.errors import ChipError
 from aeflab.records.calibration import Calibration
 from aeflab_procedures.framework.session import Session
+from aeflab_procedures.measurement.background import with_background
 from aeflab_procedures.measurement.electrode_scans import locate_rings, reach_v
+from aeflab_procedures.measurement.levels import subtracts_background
 from aeflab_procedures.measurement.operating_point import LONGEST_SETTLING_S
 from aeflab_procedures.measurement.player import resting_v
 
@@ -20,6 +22,12 @@ SPAN_IN_USE = 0.97
 _PLACED = 0.012  # of an electrode's reach, so that a swing still fits when its bias has followed
 _MOST_UNSEEN = 4
 _MOST_BLOCKED = 6
+_EXACT_FOR_S = 120.0  # four times the slowest heating of a substrate that the simulator assumes
+_WANDER = 0.02  # half-widths, from a poor stage and laser
+_LONGEST_MOVE = 1.5  # half-widths. Far down a flank, a look gives the direction better than the distance
+_OVERSHOT, _DAMPING, _LEAST_GAIN = 0.4, 0.6, 0.15
+_LARGE_BACKGROUND = 5e-3  # of the output at I = L. A twentieth of that is a percent of a look's darkest reading
+_ON_THE_PROBE = 0.3  # half-widths
 
 
 def cascade_of(calibration: Calibration, column: list[int]) -> Cascade:
@@ -85,21 +93,28 @@ def steer(session: Session, wanted: Calibration, steady: float, *, from_v: Float
         heat_by(session, wanted, centres_v - from_v)
     motion, commands = Motion(heating.moved_at_s, 1.5 * (wanted.measured.heater_slow_s or np.inf)), []
     unseen = blocked = 0
+    gains, last_move_v, looking = np.ones(len(centres_v)), np.zeros(len(centres_v)), _for_looking(bench, wanted)
     while True:
         session.progress(1 - 1 / (1 + (clock.now() - start_s) / 30), "centring each swing with its heater")
-        located = locate_rings(bench, wanted)
+        located = locate_rings(bench, looking)
         unseen = 0 if located.all_seen else unseen + 1
         if unseen >= _MOST_UNSEEN:
             raise _unseen(bench, int(np.argmax(np.isnan(located.moved_v))))
         moved_v = np.nan_to_num(located.moved_v)
-        off = np.abs(moved_v) / np.maximum(allowed_v, 3 * located.noise / steepness)
+        # On a bench that wanders, the rings never lie still in their places. The biases follow what is left.
+        patience = max((clock.now() - start_s) / _EXACT_FOR_S, 1.0) ** 2
+        off = np.abs(moved_v) / np.maximum(patience * allowed_v, 3 * located.noise / steepness)
         if located.all_seen:
             commands.append(per_nm * (heating.shifts_nm - start_nm))
             motion.add(clock.now(), -moved_v * steepness * np.sign(pm_per_v) - commands[-1])
-            if off.max() < 2 and motion.has_settled(max(steady, located.noise)):
+            if off.max() < 2 and motion.has_settled(max(steady, located.noise, _WANDER * (patience - 1))):
                 break
         if off.max() > 1:
-            blocked = 0 if heat_by(session, wanted, -moved_v) else blocked + 1
+            # A ring that overshot has a stronger heater than was measured, or cannot be seen that exactly.
+            gains[(off > 1) & (moved_v * last_move_v > _OVERSHOT * last_move_v**2) & (last_move_v != 0)] *= _DAMPING
+            gains = np.maximum(gains, _LEAST_GAIN)
+            last_move_v = np.clip(-gains * moved_v, -_LONGEST_MOVE / steepness, _LONGEST_MOVE / steepness)
+            blocked = 0 if heat_by(session, wanted, last_move_v) else blocked + 1
         if blocked >= _MOST_BLOCKED or clock.now() - start_s > LONGEST_SETTLING_S:
             raise _unplaced(session, wanted, moved_v, int(np.argmax(off)), is_blocked=blocked > 0)
         bench.wait(motion.pause_s / max(off.max() / 4, 1.0) if located.all_seen else 2.0**unseen)
@@ -111,6 +126,32 @@ def steer(session: Session, wanted: Calibration, steady: float, *, from_v: Float
     # What is left is within the room that a swing has, unless the heaters' steps are coarse.
     left = followed(steered, moved_v)
     return followed(left, -beyond_v(bench, left, 1.0))
+
+
+def _for_looking(bench: Bench, wanted: Calibration) -> Calibration:
+    """Where the background is a large part of the light, each look reads it afresh, since it wanders with the fibres."""
+    shares = [abs(channel.background or 0.0) * (channel.one_point_scale or 0.0) for channel in wanted.channels]
+    if max(shares) < _LARGE_BACKGROUND or subtracts_background(wanted):
+        return wanted
+    try:
+        return with_background(bench, wanted)
+    except ChipError:
+        return wanted  # the rings are too far from their places for that, and the looks will say which
+
+
+def recentred(session: Session, aligned: Calibration) -> Calibration:
+    """Heat any ring that has strayed from the probe back onto it. This is for before there is a drive."""
+    steepness = np.array([line.half_widths_per_v for line in aligned.lines])
+    for _ in range(_MOST_UNSEEN):
+        moved_v = np.nan_to_num(locate_rings(session.bench, aligned).moved_v)
+        aligned = with_centres_moved(aligned, moved_v)
+        away_v = np.array([line.centre_v for line in aligned.lines]) - resting_v(session.bench)
+        if np.abs(away_v * steepness).max() < _ON_THE_PROBE:
+            break
+        move_v = np.clip(-_DAMPING * away_v, -_LONGEST_MOVE / steepness, _LONGEST_MOVE / steepness)
+        heat_by(session, aligned, move_v)
+        aligned = with_centres_moved(aligned, move_v).with_rings(heater_v=session.heating.levels_v)
+    return aligned
 
 
 def _unseen(bench: Bench, ring: int) -> ChipError:

@@ -27,6 +27,7 @@ _CHECK_BUDGET_S = 3.0
 _UNMOVED = 0.03  # half-widths: a poor stage and laser wander this far, and the biases follow it
 _DARK = 0.05  # of the calibrated output at I = L
 _WORSE = 1e-3  # a transfer whose error has grown by more is corrected, even inside its tolerance
+_STEADY_LIGHT = 5e-4  # the relative noise up to which a width is measured as well as that
 _SAME_RING = 0.04  # the relative change of a ring's half-widths a volt that marks another chip; rings differ by 7%
 
 
@@ -149,6 +150,7 @@ def _require_same_rings(before: Calibration, now: Calibration) -> None:
     """A ring's half-widths a volt are set when it is made, so they tell two chips of one name apart."""
     # Neighbours on a shared bus bend a ring's line shape, and a relaxation that was not measured hides some of a volt.
     slack = 3.0 if now.topology.shares_bus or before.measured.relaxation_s != now.measured.relaxation_s else 1.0
+    slack *= max((now.measured.relative_noise or 0.0) / _STEADY_LIGHT, 1.0)
     for number, (old, new) in enumerate(zip(before.lines, now.lines, strict=True), start=1):
         noise = 5 * np.hypot(old.half_widths_per_v_sd, new.half_widths_per_v_sd)
         if abs(new.half_widths_per_v - old.half_widths_per_v) > slack * _SAME_RING * old.half_widths_per_v + noise:

@@ -14,9 +14,7 @@ def with_heater_off_by(calibration, ring, volts):
     return calibration.with_rings(heater_v=calibration.heaters_v + volts * (np.arange(len(calibration.rings)) == ring))
 
 
-@pytest.mark.parametrize(
-    ("volts", "action"), [(0.0, "held"), (0.01, "trimmed"), (-0.15, "trimmed"), (-3.0, "trimmed")]
-)
+@pytest.mark.parametrize(("volts", "action"), [(0.0, "held"), (0.01, "trimmed"), (-0.15, "trimmed"), (-3.0, "trimmed")])
 def test_a_restore_does_as_much_as_the_chip_needs(aeflab_bench, aeflab_truth, volts, action):
     moved = with_heater_off_by(calibration_of(), 3, volts)
     outcome = run(Softmax(calibration=moved, logits=sample_rows(2)), aeflab_bench)

@@ -21,6 +21,7 @@ _OVER_STRAY, _SURE_SHARE = 3.0, 0.03  # the second is twice the most that stray 
 _FAR_SHARE, _FAR_STRIDE = 0.001, 2.5  # a ring that drops less is 19 half-widths off or more, so a step can be longer
 _FIRST_RING_STEPS = 100  # over a heater's range, while nothing is known of how far that is
 _MOST_STEPS = 600
+_CLEARLY_BRIGHTER = 2.0  # stray light and the fibres wander by far less
 _MOST_PLANS = 5
 _COVERAGE_BINS = 48
 _DOUBTED_ENDS = 0.05  # of a walk: its slow heat and the crosstalk of later heaters are not known yet
@@ -261,6 +262,13 @@ class RingSearch:
                 # Far off, a distance is rough. The other heaters are then a better guide than this one step.
                 if not lock.found or not 0.4 < abs(moved_v * lock.nm_per_v[ring] / by_nm) < 2.5:
                     heating.nm_per_w[:, ring] *= abs(moved_v * lock.nm_per_v[ring] / by_nm)
+                return
+            # Light that interferes with the ring's bends its far flank. The distance is then wrong, but not the side.
+            brighter = after.sightings[-1].brightest_w / look.sightings[-1].brightest_w
+            is_same_side = abs(before_v) > wide_v and after.sightings[-1].centre_v * np.sign(before_v) > wide_v
+            if is_same_side and not 1 / _CLEARLY_BRIGHTER < brighter < _CLEARLY_BRIGHTER:
+                lock.nm_per_v[ring] = np.sign(before_v * by_nm * (brighter - 1)) * abs(lock.nm_per_v[ring])
+                self._move(-by_nm * (brighter < 1), after)
                 return
             self._move(-by_nm, after)
             by_nm *= 2.5 if is_seen else 0.4

@@ -12,7 +12,7 @@ from _jobs import attention_rows, calibrate, softmax, timed
 from aeflab import open_bench
 from aeflab.errors import AeflabError
 from aeflab_procedures import Calibrate, Softmax
-from aeflab_sim.truth import true_max_rel_error, true_row_error
+from aeflab_sim.truth.error import true_max_rel_error, true_row_error
 
 ROWS = 200
 CASES = {

@@ -19,6 +19,9 @@ _TERMS = 16
 _FIRST_TERMS, _TERM_RATIOS = (1e-3, 0.01, 0.1, 1.0), (0.3, 0.5, 0.7, 0.85)
 _SEARCHED = np.linspace(-8.0, 8.0, 161)  # half-widths
 _NEWTON_STEPS = 3
+# Of ln T for each half-width, before and after the shapes are measured. Of two places that fit, the nearer is taken.
+# A clear flank changes by 0.4 or more, so its move comes out 1% short at most.
+_COST_OF_A_MOVE = {False: 0.005, True: 0.04}
 
 
 @dataclass(frozen=True)
@@ -69,12 +72,16 @@ class LineShapes:
             misfit = log_y - log_t
             return misfit - misfit.mean(axis=-2, keepdims=True), slope - slope.mean(axis=-2, keepdims=True)
 
+        # A measured flank may be so straight that it hardly shows a move. Then a move hardly matters either.
+        cost = _COST_OF_A_MOVE[bool(self.correction.any())]
         tried_v = _SEARCHED[:, np.newaxis] / self.half_widths_per_v
-        moved_v = _SEARCHED[np.argmin(np.sum(residuals(tried_v)[0] ** 2, axis=1), axis=0)] / self.half_widths_per_v
+        costs = np.sum(residuals(tried_v)[0] ** 2, axis=1) + (cost * _SEARCHED[:, np.newaxis]) ** 2
+        moved_v = _SEARCHED[np.argmin(costs, axis=0)] / self.half_widths_per_v
         grid_step_v = tried_v[1] - tried_v[0]
         for _ in range(_NEWTON_STEPS):
             misfit, slope = residuals(moved_v)
-            step_v = (misfit * slope).sum(axis=0) / np.maximum((slope**2).sum(axis=0), 1e-30)
+            held = (cost * self.half_widths_per_v) ** 2
+            step_v = ((misfit * slope).sum(axis=0) + held * moved_v) / ((slope**2).sum(axis=0) + held)
             moved_v = moved_v - np.clip(step_v, -grid_step_v, grid_step_v)
         return moved_v, np.sqrt(np.mean(residuals(moved_v)[0] ** 2, axis=0))
 

@@ -18,7 +18,7 @@ from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.background import with_background
 from aeflab_procedures.measurement.electrode_scans import reach_v, with_line_shapes
 from aeflab_procedures.measurement.levels import set_power
-from aeflab_procedures.measurement.operating_point import STEADY
+from aeflab_procedures.measurement.operating_point import STEADY, wait_for_rings
 from aeflab_procedures.measurement.player import resting_v
 
 log = logging.getLogger(__name__)
@@ -83,7 +83,7 @@ def _place(session: Session, wanted: Calibration, centres_v: FloatArray) -> Cali
             placed = placement.steer(session, wanted, _ROUGHLY_STEADY, from_v=centres_v if not move else None)
         placed = _with_fresh_shapes(session, placed)
         staying, errors = _refined(bench, placed), []
-        if placed.family != "per-ring" or move == _MOST_MOVES - 1:
+        if placed.family != "per-ring" or bench.chip.topology.shares_bus or move == _MOST_MOVES - 1:
             break
         moving = _refined(bench, placed, _TRUSTED_MOVE)
         for drive in (staying, moving):
@@ -99,7 +99,11 @@ def settle_and_refine(session: Session, calibration: Calibration) -> Calibration
     """Wait until the stage and the rings are still, and fit the drive to the line shapes as they then are."""
     session.settle_stage(calibration.temperature_c)
     with session.part(0.0, 0.9):
-        steady = placement.steer(session, _without_dark(calibration), STEADY)
+        if session.chip.topology.shares_bus:  # neighbours bend what a look sees, so it could steer a ring astray
+            wait_for_rings(session, calibration)
+            steady = _without_dark(calibration)
+        else:
+            steady = placement.steer(session, _without_dark(calibration), STEADY)
     return _refined(session.bench, _with_fresh_shapes(session, steady, keep="lines"))
 
 

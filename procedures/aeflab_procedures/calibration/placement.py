@@ -23,6 +23,7 @@ _PLACED = 0.012  # of an electrode's reach, so that a swing still fits when its 
 _MOST_UNSEEN = 4
 _MOST_BLOCKED = 6
 _EXACT_FOR_S = 120.0  # four times the slowest heating of a substrate that the simulator assumes
+_STEP_DOUBT = 0.3  # of a heater's step: its slow part, which may be a fifth, and the error of its measured strength
 _WANDER = 0.02  # half-widths, from a poor stage and laser
 _LONGEST_MOVE = 1.5  # half-widths. Far down a flank, a look gives the direction better than the distance
 _OVERSHOT, _DAMPING, _LEAST_GAIN = 0.4, 0.6, 0.15
@@ -89,8 +90,12 @@ def steer(session: Session, wanted: Calibration, steady: float, *, from_v: Float
     finest_v = np.diag(heating.nm_per_w) * 2 * heating.levels_v / bench.chip.heater_ohm * bench.heaters.span_v.step
     allowed_v = np.maximum(_PLACED * reach_v(bench, wanted), finest_v * per_nm / steepness)
     start_s, start_nm = clock.now(), heating.shifts_nm
+    corrected_v, most_correction_v = np.zeros(len(centres_v)), np.full(len(centres_v), np.inf)
     if from_v is not None:
         heat_by(session, wanted, centres_v - from_v)
+        # A flank whose shape has not been measured yet can mislead, so there the heater's known step counts too.
+        is_far = np.abs(centres_v - resting_v(bench)) > reach_v(bench, wanted)
+        most_correction_v[is_far] = _STEP_DOUBT * np.abs(centres_v - from_v)[is_far]
     motion, commands = Motion(heating.moved_at_s, 1.5 * (wanted.measured.heater_slow_s or np.inf)), []
     unseen = blocked = 0
     gains, last_move_v, looking = np.ones(len(centres_v)), np.zeros(len(centres_v)), _for_looking(bench, wanted)
@@ -100,13 +105,15 @@ def steer(session: Session, wanted: Calibration, steady: float, *, from_v: Float
         unseen = 0 if located.all_seen else unseen + 1
         if unseen >= _MOST_UNSEEN:
             raise _unseen(bench, int(np.argmax(np.isnan(located.moved_v))))
-        moved_v = np.nan_to_num(located.moved_v)
+        moved_v = corrected_v - np.clip(
+            corrected_v - np.nan_to_num(located.moved_v), -most_correction_v, most_correction_v
+        )
         # On a bench that wanders, the rings never lie still in their places. The biases follow what is left.
         patience = max((clock.now() - start_s) / _EXACT_FOR_S, 1.0) ** 2
         off = np.abs(moved_v) / np.maximum(patience * allowed_v, 3 * located.noise / steepness)
         if located.all_seen:
             commands.append(per_nm * (heating.shifts_nm - start_nm))
-            motion.add(clock.now(), -moved_v * steepness * np.sign(pm_per_v) - commands[-1])
+            motion.add(clock.now(), -located.moved_v * steepness * np.sign(pm_per_v) - commands[-1])
             if off.max() < 2 and motion.has_settled(max(steady, located.noise, _WANDER * (patience - 1))):
                 break
         if off.max() > 1:
@@ -114,6 +121,7 @@ def steer(session: Session, wanted: Calibration, steady: float, *, from_v: Float
             gains[(off > 1) & (moved_v * last_move_v > _OVERSHOT * last_move_v**2) & (last_move_v != 0)] *= _DAMPING
             gains = np.maximum(gains, _LEAST_GAIN)
             last_move_v = np.clip(-gains * moved_v, -_LONGEST_MOVE / steepness, _LONGEST_MOVE / steepness)
+            corrected_v += last_move_v
             blocked = 0 if heat_by(session, wanted, last_move_v) else blocked + 1
         if blocked >= _MOST_BLOCKED or clock.now() - start_s > LONGEST_SETTLING_S:
             raise _unplaced(session, wanted, moved_v, int(np.argmax(off)), is_blocked=blocked > 0)

@@ -25,6 +25,7 @@ _SLOW_LEVELS, _SLOW_READINGS, _SLOW_AVERAGING_S = np.array([1.0, -1.0, -1.0, 1.0
 _SLOWEST_S = {True: 5.0, False: 25.0}  # slower parts hardly charge between two mirror pulses
 _REACH_HALF_WIDTHS = 3.5  # further out a ring's light says little about where it is
 _NEGLIGIBLE_RELAXATION = 1e-3  # of ln T, rms, over waveforms that are far harsher than softmax's
+_RELAXATION_ON_A_BUS = 0.01  # three times what interference gives on virtual chips that do not relax
 
 
 def with_relaxation(session: Session, calibration: Calibration) -> Calibration:
@@ -86,6 +87,9 @@ def _with_fits(
     lines = calibration.lines
     effect, noise = np.sqrt(np.mean([(fit.effect**2, fit.effect_sd**2) for fit in found], axis=0))
     relaxes = effect > max(_NEGLIGIBLE_RELAXATION, 2 * noise)
+    if bench.chip.topology.shares_bus:
+        # Neighbours bend a few rings' lines in ways that pass for a small relaxation. A real one shows on every ring.
+        relaxes = relaxes and np.median([fit.effect for fit in found]) > _RELAXATION_ON_A_BUS
     for number, fit in enumerate(found, start=1):
         if not (np.abs(np.cumsum(fit.shares)).max() < 0.5 and np.abs(fit.shares).max() < 0.5):
             raise ChipError(

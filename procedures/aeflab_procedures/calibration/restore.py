@@ -90,8 +90,8 @@ def realigned(session: Session, calibration: Calibration) -> Calibration:
 def _require_light(session: Session, calibration: Calibration) -> None:
     """Wherever the rings are, the light leaves by some port. With a monitor on each, a lost fibre shows at once."""
     bench = session.bench
-    if not session.chip.has_monitors:
-        return
+    if not session.chip.has_monitors or len({channel.laser for channel in session.chip.channels}) > 1:
+        return  # the light of several lasers may be more than a monitor can read
     total_w, peak_w = float(bench.read_w().sum()), float(peaks_w(calibration).min())
     if total_w < _DARK * peak_w:
         bench.check()

@@ -30,6 +30,8 @@ _SHAPE_LEVELS = 23  # four to a half-width on the paper's high-Q ring
 _SHAPE_NOISE, _LOCATING_NOISE = 3e-4, 2.5e-4  # of each mean reading
 _MOST_SHAPE_ROUNDS = 8
 _MOST_REPEATS = 8
+_BRIGHTER = {False: 1.5, True: 5.0}  # than the line shapes say. On a shared bus, the neighbours add light
+_ENDS_ON_A_BUS = (-0.5, 0.95)  # of the reach, towards I = L. Further down, the neighbours give much of the light
 _LEAST_CONTRAST = 0.03  # ten times the unsteadiness of a poor bench
 # Of ln T: readings that miss a line shape by more are of something else. Before and after the shape was measured.
 _WORST_MISFIT = {False: 0.6, True: 0.15}
@@ -74,7 +76,9 @@ def scan_rings(bench: Bench, calibration: Calibration, volts: FloatArray, rounds
     if with_dark := subtracts_background(calibration):
         levels_v = np.vstack([levels_v, held_v, calibration.darks_v])
     log_t = LineShapes.of(calibration.lines).log_and_slope(held_v)[0]
-    player = player_for(bench, calibration, brighter=1.5 * float(np.exp(-log_t.min())))
+    player = player_for(
+        bench, calibration, brighter=_BRIGHTER[bench.chip.topology.shares_bus] * float(np.exp(-log_t.min()))
+    )
     order = np.array([np.arange(len(levels_v))[:: -1 if number % 2 else 1] for number in range(rounds)])
     played_w = player.play(levels_v[order.ravel()], SHORTEST_S, repeats).mean_w.reshape(rounds, len(levels_v), -1)
     rest(bench)
@@ -96,9 +100,8 @@ def with_line_shapes(session: Session, calibration: Calibration, keep: str = "")
     ``keep`` names a trace for the readings.
     """
     bench = session.bench
-    directions = np.array([-1.0 if ring.gain_v < 0 else 1.0 for ring in calibration.rings])
     across = 0.995 * np.sin(np.linspace(-1.0, 1.0, _SHAPE_LEVELS))[:, np.newaxis] / np.sin(1.0)  # closer at the ends
-    volts = resting_v(bench) + across * directions * reach_v(bench, calibration)
+    volts = resting_v(bench) + across * _directions(calibration) * reach_v(bench, calibration)
     readings = (_noise(bench, calibration) / _SHAPE_NOISE) ** 2
     most_rounds = _MOST_SHAPE_ROUNDS if player_for(bench, calibration).uses_lists else 4
     rounds = 2 * int(np.clip(readings / 2, 2, most_rounds / 2))
@@ -118,12 +121,16 @@ def with_line_shapes(session: Session, calibration: Calibration, keep: str = "")
 def locate_rings(bench: Bench, calibration: Calibration) -> Located:
     """Where the rings are now, from three readings of each: where its slope is highest, lowest, and between."""
     shapes, rest_v, most_v = LineShapes.of(calibration.lines), resting_v(bench), reach_v(bench, calibration)
-    tried_v = rest_v + np.linspace(-0.95, 0.95, 39)[:, np.newaxis] * most_v
+    tried_v = rest_v + np.linspace(-0.95, 0.95, 39)[:, np.newaxis] * _directions(calibration) * most_v
     log_t, slopes = shapes.log_and_slope(tried_v)
     # Far down a flank the slope changes little more, and the light is less.
     slopes = np.where(log_t > log_t.max(axis=0) - 3.0, slopes, np.nan)
-    ends_v = np.take_along_axis(tried_v, np.array([np.nanargmax(slopes, axis=0), np.nanargmin(slopes, axis=0)]), axis=0)
-    volts = np.linspace(ends_v.min(axis=0), ends_v.max(axis=0), 3)
+    ends = np.sort([np.nanargmax(slopes, axis=0), np.nanargmin(slopes, axis=0)], axis=0)
+    first_v, last_v = np.take_along_axis(tried_v, ends, axis=0)
+    if bench.chip.topology.shares_bus and calibration.reached("driven"):
+        # The line shapes hold only while the rings of a stage move together.
+        first_v, last_v = (rest_v + share * _directions(calibration) * most_v for share in _ENDS_ON_A_BUS)
+    volts = np.linspace(first_v, last_v, 3)
     repeats = int(np.clip((_noise(bench, calibration) / _LOCATING_NOISE) ** 2 / 2, 1, _MOST_REPEATS))
     rounds_w = scan_rings(bench, calibration, volts, 2, repeats)
     least_w = 3 * reading_noise(bench, calibration)[0] / np.sqrt(repeats)
@@ -137,6 +144,11 @@ def locate_rings(bench: Bench, calibration: Calibration) -> Located:
     spread = shapes.log_and_slope(volts)[1].std(axis=0) / shapes.half_widths_per_v
     noise = float(np.sqrt(np.mean(gaps.var(axis=0, ddof=1) / np.maximum(spread, 1e-6) ** 2) / (4 * len(volts))))
     return Located(np.where(seen, moved_v, np.nan), noise)
+
+
+def _directions(calibration: Calibration) -> FloatArray:
+    """The way in which each electrode's voltage goes as the control rises."""
+    return np.array([-1.0 if ring.gain_v < 0 else 1.0 for ring in calibration.rings])
 
 
 def _noise(bench: Bench, calibration: Calibration) -> float:

@@ -66,10 +66,10 @@ def apply_operating_point(session: Session, calibration: Calibration) -> None:
     set_power(bench, calibration, calibration.power_dbm, 10 * (calibration.measured.power_lag_s or 0.0))
     heating.settle(_NEARLY_THERE * heating.half_width_nm)
     if calibration.has_lines:
-        _wait_for_rings(session, calibration)
+        wait_for_rings(session, calibration)
 
 
-def _wait_for_rings(session: Session, calibration: Calibration) -> None:
+def wait_for_rings(session: Session, calibration: Calibration) -> None:
     """This moves nothing. Rings that cannot be seen are left for the caller to find."""
     bench, clock = session.bench, session.bench.clock
     steepness = np.array([line.half_widths_per_v * np.sign(line.pm_per_v) for line in calibration.lines])

@@ -32,7 +32,7 @@ def test_the_demo_ends_with_a_report_that_needs_no_other_file(cli):
     assert np.load(result["probabilities"]).shape == (64, 128)
     assert page.count('src="data:image/svg+xml') == 5
     assert not re.search(r"<script|<link|https?://", page)
-    assert "identical (paper)</td><td>5</td><td>10.9%" in page
+    assert "identical (paper)</td><td>5</td><td>8</td><td>10.9%" in page
     saved = {path.name for path in Path(result["run"]).iterdir()}
     assert saved == {"bench.yaml", "calibration.yaml", "plot.png", "results.csv", "run.log", "summary.json", "traces"}
 

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _LEVELS = 25
 _BUDGET_S, _PARTS = 9.0, 3
 _MOST_ROUNDS = 4
-_LOOKS_ON_A_BUS = 3
+_LOOKS_ON_A_BUS = 6
 _WORTH_CORRECTING = (5e-5, 0.03)  # a gain must be more than this, plus this share of the error
 _NEEDS_NO_CHECK = 3e-3  # a correction this small is linear to a hundredth of its size
 _TRUSTED_MOVE = 0.3  # half-widths: what was measured along the present drive holds only near it
@@ -50,9 +50,10 @@ def correct(session: Session, calibration: Calibration) -> Calibration:
             break
     if max(gains):
         calibration = with_background(bench, calibration)
-    # On a shared bus, a look depends on the whole drive. What it shows now is where later looks count a drift from.
-    for _ in range(_LOOKS_ON_A_BUS * bench.chip.topology.shares_bus):
-        calibration = with_centres_moved(calibration, np.nan_to_num(locate_rings(bench, calibration).moved_v))
+    # On a shared bus, a look is bent by the neighbours. Later looks count a drift from what these show.
+    if bench.chip.topology.shares_bus:
+        looks_v = [locate_rings(bench, calibration).moved_v for _ in range(_LOOKS_ON_A_BUS)]
+        calibration = with_centres_moved(calibration, np.nan_to_num(np.mean(looks_v, axis=0)))
     return calibration
 
 

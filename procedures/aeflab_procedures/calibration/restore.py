@@ -108,12 +108,12 @@ def _still_holding(session: Session, calibration: Calibration) -> Calibration | 
     try:
         if calibration.has_lines:
             located = locate_rings(bench, calibration)
-            moved = np.abs(located.moved_v) * [line.half_widths_per_v for line in calibration.lines]
+            moved = np.abs(located.likely_v) * [line.half_widths_per_v for line in calibration.lines]
             if not (moved <= _UNMOVED + 3 * located.noise).all():
                 log.warning("The rings have moved by up to %.3g half-widths.", np.nan_to_num(moved, nan=np.inf).max())
                 return None
             if moved.max() > 4 * STEADY + 3 * located.noise:
-                calibration = placement.followed(calibration, located.moved_v)
+                calibration = placement.followed(calibration, located.likely_v)
                 placement.require_within_reach(bench, calibration)
         calibration = with_peaks(bench, calibration)
         transfers = measure_transfers(session, calibration, verification_levels(calibration), _CHECK_BUDGET_S)

@@ -30,8 +30,10 @@ _SHAPE_LEVELS = 23  # four to a half-width on the paper's high-Q ring
 _SHAPE_NOISE, _LOCATING_NOISE = 3e-4, 2.5e-4  # of each mean reading
 _MOST_SHAPE_ROUNDS = 8
 _MOST_REPEATS = 8
-_BRIGHTER = {False: 1.5, True: 5.0}  # than the line shapes say. On a shared bus, the neighbours add light
+_BRIGHTER = {False: 1.5, True: 5.0}  # than the line shapes say. The second is for unmeasured shapes on a shared bus
 _ENDS_ON_A_BUS = (-0.5, 0.95)  # of the reach, towards I = L. Further down, the neighbours give much of the light
+_CLEAR_MOVE = 3.0  # standard deviations
+_LEAST_REAL = 0.25  # of the noise's variance, so that a slow drift under the noise is still followed in the end
 _LEAST_CONTRAST = 0.03  # ten times the unsteadiness of a poor bench
 # Of ln T: readings that miss a line shape by more are of something else. Before and after the shape was measured.
 _WORST_MISFIT = {False: 0.6, True: 0.15}
@@ -42,7 +44,9 @@ class Located:
     moved_v: FloatArray
     """How far each ring's centre lies from where the calibration has it. NaN for a ring that was not seen."""
     noise: float
-    """The standard deviation of each, in half-widths."""
+    """The standard deviation of each, in half-widths, as an rms over the rings."""
+    likely_v: FloatArray
+    """The part of each move that is likely to be real. A ring that shows its place poorly gets little of its own."""
 
     @property
     def all_seen(self) -> bool:
@@ -75,10 +79,10 @@ def scan_rings(bench: Bench, calibration: Calibration, volts: FloatArray, rounds
     levels_v = levels_v.reshape(-1, len(held_v))
     if with_dark := subtracts_background(calibration):
         levels_v = np.vstack([levels_v, held_v, calibration.darks_v])
-    log_t = LineShapes.of(calibration.lines).log_and_slope(held_v)[0]
-    player = player_for(
-        bench, calibration, brighter=_BRIGHTER[bench.chip.topology.shares_bus] * float(np.exp(-log_t.min()))
-    )
+    shapes = LineShapes.of(calibration.lines)
+    brighter = float(np.exp(shapes.log_and_slope(volts)[0] - shapes.log_and_slope(held_v)[0]).max())
+    is_unsure = bench.chip.topology.shares_bus and not shapes.correction.any()
+    player = player_for(bench, calibration, _BRIGHTER[is_unsure] * max(brighter, 1.0))
     order = np.array([np.arange(len(levels_v))[:: -1 if number % 2 else 1] for number in range(rounds)])
     played_w = player.play(levels_v[order.ravel()], SHORTEST_S, repeats).mean_w.reshape(rounds, len(levels_v), -1)
     rest(bench)
@@ -132,6 +136,8 @@ def locate_rings(bench: Bench, calibration: Calibration) -> Located:
         first_v, last_v = (rest_v + share * _directions(calibration) * most_v for share in _ENDS_ON_A_BUS)
     volts = np.linspace(first_v, last_v, 3)
     repeats = int(np.clip((_noise(bench, calibration) / _LOCATING_NOISE) ** 2 / 2, 1, _MOST_REPEATS))
+    if bench.chip.topology.shares_bus:  # its looks are dimmer, and so many rings take longer to talk to than to read
+        repeats = _MOST_REPEATS
     rounds_w = scan_rings(bench, calibration, volts, 2, repeats)
     least_w = 3 * reading_noise(bench, calibration)[0] / np.sqrt(repeats)
     output_w = np.maximum(rounds_w, least_w)
@@ -143,7 +149,18 @@ def locate_rings(bench: Bench, calibration: Calibration) -> Located:
     gaps = np.diff(np.log(output_w), axis=0)[0]
     spread = shapes.log_and_slope(volts)[1].std(axis=0) / shapes.half_widths_per_v
     noise = float(np.sqrt(np.mean(gaps.var(axis=0, ddof=1) / np.maximum(spread, 1e-6) ** 2) / (4 * len(volts))))
-    return Located(np.where(seen, moved_v, np.nan), noise)
+    moved_v = np.where(seen, moved_v, np.nan)
+    floor_w, relative = reading_noise(bench, calibration)
+    expected = np.mean(relative**2 + (floor_w / output_w) ** 2, axis=(0, 1)) / (2 * repeats)
+    variances = np.maximum(expected, gaps.var(axis=0, ddof=1) / 4) / (len(volts) * np.maximum(spread, 1e-6) ** 2)
+    return Located(moved_v, noise, moved_v * _real_shares(np.nan_to_num(moved_v) * shapes.half_widths_per_v, variances))
+
+
+def _real_shares(moved: FloatArray, variances: FloatArray) -> FloatArray:
+    """Wiener's filter. How far rings really move is judged from those that show it best, or from a ring's own move."""
+    usual = float(np.average(moved**2 - variances, weights=1 / variances))
+    real = np.maximum(max(usual, _LEAST_REAL * float(variances.min())), moved**2 - _CLEAR_MOVE**2 * variances)
+    return np.asarray(real / (real + variances))
 
 
 def _directions(calibration: Calibration) -> FloatArray:

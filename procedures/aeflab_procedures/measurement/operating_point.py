@@ -83,7 +83,7 @@ def wait_for_rings(session: Session, calibration: Calibration) -> None:
             bench.wait(2.0**unseen)
             continue
         motion.add(clock.now(), steepness * located.moved_v)
-        if motion.has_settled(STEADY):
+        if motion.has_settled(max(STEADY, located.noise)):
             return
         bench.wait(motion.pause_s)
     log.warning("The rings are still moving after %.0f s.", LONGEST_SETTLING_S)

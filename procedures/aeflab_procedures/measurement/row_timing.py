@@ -15,12 +15,13 @@ HEADROOM = 0.7
 """S_ref over what a lone maximum gives at full power. The rest lets the loop make up for 1.5 dB of lost coupling."""
 
 _TOLERANCES = (3e-4, 1e-3)  # the tightest that an attenuator's 0.001 dB steps allow, and the usual one
+_LOOSEST = 2.5e-3  # for a chip whose rows are off by half a percent anyway
 _FASTEST_S = {True: 5e-5, False: SHORTEST_S}  # with lists and without
 _SLOWEST_S = {True: 4e-3, False: 0.1}
 _NOISE_OF_TOLERANCE = 0.25  # a pass then misses its tolerance by noise once in a hundred times
 _NOISE_OF_WEAKEST = 0.005  # a fifth of the error of the paper's ten rings
 _SPARE_S = 0.016  # for all the readings of a pass: about what its messages take anyway
-_MOST_REPEATS = 12
+_MOST_REPEATS, _MOST_DARK_REPEATS = 12, 48
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,10 @@ def row_timing(bench: Bench, calibration: Calibration, logits: int, tolerance: f
     """For a row with so many logits to send. With no ``tolerance``, it follows from what the bench can do."""
     floor_w, relative = reading_noise(bench, calibration)
     lists, wanted = uses_lists(bench, calibration), tolerance or _usual_tolerance(bench, calibration)
-    dark_repeats = int(np.clip(logits / 4, 2, 32))
-    # One dark reading is taken off every step, so its noise adds up in step and not at random.
-    readings = logits + logits**2 / dark_repeats * subtracts_background(calibration)
+    steps = math.ceil(logits / len(calibration.channels))
+    dark_repeats = int(np.clip(steps / 2, 2, _MOST_DARK_REPEATS))
+    # A channel's one dark reading is taken off all its steps, so its noise adds up in step and not at random.
+    readings = logits * (1 + steps / dark_repeats * subtracts_background(calibration))
     noise_at_1_ms = floor_w * math.sqrt(readings) / channel_weights(calibration)[1]
     needed_s = SHORTEST_S * (noise_at_1_ms / (_NOISE_OF_TOLERANCE * wanted)) ** 2
     doublings = math.ceil(math.log2(max(needed_s / _FASTEST_S[lists], 1.0)))
@@ -68,7 +70,9 @@ def _usual_tolerance(bench: Bench, calibration: Calibration) -> float:
     if calibration.objective == "exp":
         wanted = _TOLERANCES[1]
     else:
-        wanted = float(np.clip(quality.row_error["p95"] if quality and quality.row_error else 0.0, *_TOLERANCES))
+        row_error = quality.row_error["p95"] if quality and quality.row_error else 0.0
+        # Errors add in squares, so half of the rows' own adds little to it.
+        wanted = max(float(np.clip(row_error, *_TOLERANCES)), min(row_error / 2, _LOOSEST))
     power_step = 10 ** (bench.light.power_span_dbm.step / 10) - 1
     return max(wanted, 0.75 * power_step, 0.8 * (calibration.measured.power_scatter or 0.0))
 

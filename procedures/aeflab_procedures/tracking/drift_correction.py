@@ -61,7 +61,7 @@ class Tracker:
         try:
             if before.has_lines:
                 located = self._locate(before)
-                change = self._change(before, located.moved_v)
+                change = self._change(before, located.likely_v)
                 self.calibration = self._follow(before, located)
         except ChipError as error:
             log.warning("The drift could not be followed: %s", error)
@@ -101,21 +101,21 @@ class Tracker:
     def _follow(self, before: Calibration, located: Located) -> Calibration:
         """The biases take the drift at once. The heaters take it over before a swing reaches a limit."""
         session, bench = self._session, self._session.bench
-        moved = located.moved_v * [line.half_widths_per_v for line in before.lines]
+        moved = located.likely_v * [line.half_widths_per_v for line in before.lines]
         if np.abs(moved).max() > _LOST:
             raise ChipError(
                 f"ring {int(np.argmax(np.abs(moved))) + 1} has moved by {np.abs(moved).max():.2f} half-widths."
             )
-        # Follow only as much as is likely to be real, so that a steady chip does not get the noise of the looks.
-        real = max(1 - located.noise**2 / max(float(np.mean(moved**2)), 1e-30), 0.2)
-        after = placement.followed(before, real * located.moved_v)
+        after = placement.followed(before, located.likely_v)
         for _ in range(_HEATER_TRIES):
             if not placement.beyond_v(bench, after, _CROWDED).any():
                 break
             back_v = -placement.beyond_v(bench, after, _RELIEVED)
             placement.heat_by(session, after, back_v)
             after = placement.followed(after, back_v)
-            after = placement.followed(after, self._locate(after).moved_v).with_rings(heater_v=session.heating.levels_v)
+            after = placement.followed(after, self._locate(after).likely_v).with_rings(
+                heater_v=session.heating.levels_v
+            )
         placement.require_within_reach(bench, after)
         return after
 

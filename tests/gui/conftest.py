@@ -1,4 +1,3 @@
-import gc
 import importlib.util
 
 import pytest
@@ -9,6 +8,9 @@ from aeflab_procedures import Calibrate, run
 SMALL = "sim:high-q,rings=2"
 _NEEDED = ("PySide6", "pyqtgraph", "qtpy", "pytestqt")
 _WITHOUT_QT = ("test_manual.py", "test_charts.py", "test_chip_layout.py", "test_numbers.py", "test_requirements.py")
+# A window lives until the program ends, here as in the product. If Qt deleted one sooner, Python's collector would
+# later free some of its plots' items a second time, and crash.
+_CLOSED = []
 
 
 class _NeedsQt(pytest.Module):
@@ -31,7 +33,7 @@ def calibration_run(tmp_path_factory):
 @pytest.fixture
 def open_window(qtbot, tmp_path):
     """Opens windows as the command does, but with settings and runs in a folder of the test's own."""
-    from qtpy.QtCore import QCoreApplication, QEvent, QSettings
+    from qtpy.QtCore import QSettings
 
     from aeflab_gui.app import responsive
     from aeflab_gui.window.main_window import Window
@@ -56,10 +58,7 @@ def open_window(qtbot, tmp_path):
         for window in windows:
             window.close_unattended()
             window.controller.finish()
-            window.deleteLater()
-        QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
-        windows.clear()
-        gc.collect()
+        _CLOSED.extend(windows)
 
 
 @pytest.fixture

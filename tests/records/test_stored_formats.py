@@ -19,11 +19,14 @@ SAMPLES = Path(__file__).resolve().parents[1] / "samples"
 CALIBRATION = SAMPLES / "calibration-1.yaml"
 
 
-def test_a_format_1_calibration_keeps_every_value_and_still_runs(tmp_path):
-    stored = yaml.safe_load(CALIBRATION.read_text(encoding="utf-8"))
-    assert load_calibration(CALIBRATION).model_dump(mode="json", exclude_unset=True) == stored
-    outcome = run(Softmax(calibration=CALIBRATION, logits=[1.0, 2.0]), out=tmp_path)
-    assert outcome.probabilities == pytest.approx([0.2689, 0.7311], abs=0.003)
+@pytest.mark.parametrize(("version", "within"), [(1, 0.003), (2, 0.02)], ids=["1, ideal chip", "2, typical chip"])
+def test_a_calibration_of_each_format_keeps_every_value_and_still_runs(tmp_path, version, within):
+    sample = SAMPLES / f"calibration-{version}.yaml"
+    stored = yaml.safe_load(sample.read_text(encoding="utf-8"))
+    assert stored["format"] == version
+    assert load_calibration(sample).model_dump(mode="json", exclude_unset=True) == stored
+    outcome = run(Softmax(calibration=sample, logits=[1.0, 2.0]), out=tmp_path)
+    assert outcome.probabilities == pytest.approx([0.2689, 0.7311], abs=within)
 
 
 def test_a_format_1_run_opens_with_its_table_traces_and_calibration():

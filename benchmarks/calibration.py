@@ -1,11 +1,13 @@
-"""Blind calibration of 20 chips of each kind: the error beside the design's, and wall time beside bench time."""
+"""Ideal chips of each kind, from cold: the error beside the design's. The argument is how many of each."""
+
+import sys
 
 import numpy as np
 from _jobs import calibrate
 
-from aeflab.errors import ChipError
+from aeflab.errors import AeflabError
 
-SEEDS = range(20)
+SEEDS = range(int(sys.argv[1]) if sys.argv[1:] else 20)
 CASES = [
     ("high-q,rings=10", "identical", "worst 3.0%"),
     ("fdtd,rings=5", "identical", "worst 11.5%"),
@@ -24,9 +26,9 @@ def main():
         for seed in SEEDS:
             try:
                 results.append(calibrate(f"{options},seed={seed}", family=family)[0])
-            except ChipError as error:
+            except AeflabError as error:
                 print(f"  seed {seed}: {error}")
-        keys = ("design_error", "true", "max_rel_error", "bench_seconds", "wall_s")
+        keys = ("design_error", "true", "max_rel_error", "total_bench_seconds", "wall_s")
         design, true, measured, bench_s, wall_s = np.array([[result[key] for key in keys] for result in results]).T
         print(
             f"{options:28}{family:10}{len(results):3}{np.median(design):9.3%}{np.median(true):9.3%}{true.max():9.3%}"

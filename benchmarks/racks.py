@@ -1,4 +1,4 @@
-"""The racks that labs own, beside the reference rack: ``python benchmarks/racks.py [sweeps|calibration|memory]``."""
+"""The racks that labs own: ``python benchmarks/racks.py [sweeps|memory|calibration [SEEDS]]``."""
 
 import subprocess
 import sys
@@ -61,24 +61,18 @@ def calibrate_and_run_rows(options):
         waits, start_s = count_thermal_waits(bench), bench.clock.now()
         calibration = timed(Calibrate(), bench)[1]
         working_s = bench.clock.now() - start_s - waits["seconds"]
-        row_times_s = []
-
-        def note(topic, record):
-            if topic == "row":
-                row_times_s.append(bench.clock.now())
-
-        result = timed(Softmax(calibration=calibration, logits=attention_rows(ROWS)), bench, note)[0]
-    return result["row_error"]["p95"], working_s, result.get("rows_per_second", ROWS / np.ptp(row_times_s))
+        result = timed(Softmax(calibration=calibration, logits=attention_rows(ROWS)), bench)[0]
+    return result["row_error"]["p95"], working_s, result["rows_per_second"]
 
 
-def calibration(racks=("reference", "daq", "mainframe"), realisms=tuple(ROW_ERROR_TARGETS), seeds=SEEDS):
+def calibration(seeds=SEEDS.stop):
     print(f"Five rings and {ROWS} rows: chips that passed; p95 row error, median and worst; the calibration's median")
     print("bench time less thermal waits, and its ratio to the first rack's (target for daq: 0.5); rows a bench second")
-    for realism in realisms:
+    for realism in ROW_ERROR_TARGETS:
         first_s = None
-        for rack in racks:
+        for rack in ("reference", "daq", "mainframe"):
             results = []
-            for seed in seeds:
+            for seed in range(int(seeds)):
                 try:
                     results.append(calibrate_and_run_rows(f"rack={rack},realism={realism},seed={seed}"))
                 except (ChipError, InstrumentError, ToleranceError) as error:

@@ -137,7 +137,7 @@ def steer(session: Session, wanted: Calibration, steady: float, *, from_v: Float
 
 
 def _for_looking(bench: Bench, wanted: Calibration) -> Calibration:
-    """Where the background is a large part of the light, each look reads it afresh, since it wanders with the fibres."""
+    """Where the background is much of the light, each look reads it afresh, since it wanders with the fibres."""
     shares = [abs(channel.background or 0.0) * (channel.one_point_scale or 0.0) for channel in wanted.channels]
     if max(shares) < _LARGE_BACKGROUND or subtracts_background(wanted):
         return wanted

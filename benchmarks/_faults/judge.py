@@ -134,9 +134,11 @@ class Judge:
         # A fibre that slips for good leaves two true scales: the one before, and the one after.
         slip = -self.trial.fault.get("loss_db", 0.0) * math.log(10) / 10 if self.trial.lasting else 0.0
         error, slack = self._scale_error(calibration), _ERROR_SLACK
-        if self.trial.setup.realism == "typical":
-            # A meter's own gain error is in C for good, and the clean run has the same.
-            error, slack = error - self._scale_error(clean), _POWER_SLACK["typical"]
+        is_typical = self.trial.setup.realism == "typical"
+        if is_typical or "rack=daq" in self.trial.setup.rack:
+            # A detector's gain error and a voltage-driven attenuator's loss are in C for good, as in the clean run.
+            error -= self._scale_error(clean)
+            slack = _POWER_SLACK["typical"] if is_typical else slack
         off = min(abs(error), abs(error + slip))
         self.require(off <= slack, "wrong result", f"C is off by {off:.4f}")
 
@@ -148,6 +150,7 @@ class Judge:
             wavelengths_nm=calibration.wavelengths_nm(0.0),
             heaters_v=calibration.heaters_v,
             electrodes_v=calibration.electrodes_v(control[:, np.newaxis]),
+            laser_steps=True,
         )
         offsets = np.log(calibration.scales[0] * transfer) - control + RANGE_L
         return float(offsets.max() + offsets.min()) / 2

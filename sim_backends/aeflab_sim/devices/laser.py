@@ -45,6 +45,7 @@ class LaserPort:
         self._interlocked = False
         self.step_thz: float | None = None
         """For a laser that steps in frequency. Others step in wavelength."""
+        self.step_pm = settings.laser_step_pm
         self.band_nm = (1450.0, 1650.0)
         """At the ends of this its highest power has fallen by ``laser_edge_drop_db``."""
         self.retunes = 0
@@ -175,7 +176,7 @@ class LaserPort:
     def on_grid_nm(self, wavelengths_nm: FloatArray) -> FloatArray:
         if self.step_thz is not None:
             return np.asarray(LIGHT_NM_THZ / (np.round(LIGHT_NM_THZ / wavelengths_nm / self.step_thz) * self.step_thz))
-        step_nm = 1e-3 * self._settings.laser_step_pm
+        step_nm = 1e-3 * self.step_pm
         return np.asarray(np.round(wavelengths_nm / step_nm) * step_nm)
 
     def run(self, glide: Glide) -> None:

@@ -99,3 +99,13 @@ def test_a_chip_whose_laser_is_unplugged_has_true_values_too():
     backend = RawBench("realism=typical,rings=3,disconnected=laser").backend
     assert not truth.true_effects(backend).circulating_w.any()
     assert not truth.true_powers_w(backend, DRIVE).any()
+
+
+def test_the_truth_knows_that_a_t100s_steps_by_a_picometre():
+    backend = RawBench("rings=1,laser=exfo-t100s").backend
+    flank_nm = round(truth.true_rings(backend)[0].resonance_nm + 0.03, 3)
+    settings = {"channel": 0, "heaters_v": [0.0], "electrodes_v": [[0.0]], "laser_steps": True}
+    on_step, beside, next_step = (
+        truth.true_transfer(backend, wavelengths_nm=[flank_nm + more_nm], **settings) for more_nm in (0, 4e-4, 6e-4)
+    )
+    assert on_step == beside != next_step

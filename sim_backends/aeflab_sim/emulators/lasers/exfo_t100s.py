@@ -15,6 +15,7 @@ _POWER_DBM, _POWER_MW = Number(-6.99, 13.4), Number(0.2, 21.9)
 _SPEED = Number(1, 100, whole=True)
 _SPEEDS_NM_PER_S = (*range(1, 16), 17, 18, 20, 22, 25, 29, 33, 40, 50, 67, 100)
 _COHERENCE_CONTROL_PM = 3.0
+_STEP_PM = 1.0  # it takes a wavelength with three decimals
 _DONE, _COMMAND_ERROR, _VALUE_ERROR = 1, 2, 4
 """Bits of the status byte."""
 
@@ -29,6 +30,7 @@ class ExfoT100s(Emulator):
         settings = site.settings
         self._port = LaserPort(site.timeline, settings, tune_s=settings.laser_tune_s, dark_tuning=False, power_w=1e-3)
         self.lasers, self._port.band_nm = (self._port,), self.band_nm
+        self._port.step_pm = max(settings.laser_step_pm, _STEP_PM)
         self._rng = site.rng()
         self.power_cycle()
 

@@ -259,3 +259,10 @@ def test_calibrating_the_twin_gives_the_same_drive(plain, tmp_path):
     assert copy.channels[0].scale == pytest.approx(real.channels[0].scale, rel=0.02)
     assert [ring.gain_v for ring in copy.rings] == pytest.approx([ring.gain_v for ring in real.rings], rel=0.01)
     assert copy.heaters_v == pytest.approx(real.heaters_v, abs=0.03)
+
+
+def test_the_fsr_is_right_where_the_next_order_is_lopsided_the_other_way(tmp_path):
+    source = "sim:high-q,rings=2,bus_leak_field=0.02,backscatter_half_widths=0.15"
+    measured = characterized(MeasureSpectrum(rounds=2), source, tmp_path)
+    assert measured["fsr_nm"] == pytest.approx(8.29, abs=5e-4)
+    assert (measured.found.rings["q_loaded"].ci95 >= 0.01 * measured["q_loaded"]).all()

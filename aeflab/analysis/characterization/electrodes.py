@@ -9,6 +9,9 @@ from aeflab.arrays import FloatArray
 
 _USUAL_WIDTH = 0.2  # of the span: the backlash that is allowed for where none shows
 _WIDTHS = np.linspace(0.04, 0.8, 77)
+# On a chip whose lines are not ideal, a second mode or a facet's ripple bends every round in the same way, so the
+# rounds' scatter does not show it. The intervals allow this share of each width and slope. It is an assumption.
+_SHAPE_DOUBT = 0.01
 
 
 def add_electrodes(
@@ -40,12 +43,23 @@ def add_electrodes(
         curvature_per_v=from_rounds(bend / slope),
         hysteresis_pm=from_rounds(openings_pm * np.sign(slope)),
     )
+    if not tuning.is_plain:
+        _allow_for_the_shape(found, 1e3 * tuning.mean().half_width_nm[0, 0, :, 0], float(np.ptp(volts)) / 2)
     measured_pm = (shifts_pm - origin_pm[..., None]).mean(axis=0)
     found.curves["electrodes"] = [
         Curve(f"ring {ring + 1}", volts, measured_pm[ring], slope[:, ring].mean() * volts)
         for ring in range(found.setup.rings)
     ]
     return tuning.from_origin(1e-3 * origin_pm[:, None, :, None])
+
+
+def _allow_for_the_shape(found: Characterization, half_width_pm: FloatArray, half_span_v: float) -> None:
+    rings, place_pm = found.rings, _SHAPE_DOUBT * half_width_pm
+    for key in ("q_loaded", "linewidth_pm", "tuning_pm_per_v", "b_v"):
+        rings[key] = rings[key].widened(_SHAPE_DOUBT * rings[key].value)
+    rings["hysteresis_pm"] = rings["hysteresis_pm"].widened(place_pm)
+    bend_per_v = place_pm / (rings["tuning_pm_per_v"].value * half_span_v**2)
+    rings["curvature_per_v"] = rings["curvature_per_v"].widened(bend_per_v)
 
 
 def _openings_pm(volts: FloatArray, shifts_pm: FloatArray) -> FloatArray:

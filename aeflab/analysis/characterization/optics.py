@@ -119,14 +119,14 @@ def _allow_for_unequal_couplers(found: Characterization, root: FloatArray) -> No
     rings["stage_loss_db"] = rings["stage_loss_db"].widened(np.hypot(_loss_db(1 - 2 * doubt), _RIPPLE_DB))
     found.cascades["coupling_loss_db"] = found.cascades["coupling_loss_db"].widened(_RIPPLE_DB)
     q_intrinsic = rings["q_intrinsic"].widened(rings["q_intrinsic"].value * doubt / (1 - root - doubt))
-    rings["q_intrinsic"] = Estimate.of(np.where(1 - root > 1.5 * doubt, q_intrinsic.value, np.nan), q_intrinsic.ci95)
+    rings["q_intrinsic"] = Estimate.of(np.where(1 - root > 3 * doubt, q_intrinsic.value, np.nan), q_intrinsic.ci95)
     found.notes.append(_NOT_IDEAL)
 
 
 def add_fsr(found: Characterization, trace: Trace, tuning: TuningCurve) -> None:
     """Each round has a scan at the probe and one an order away, in either order."""
     sweeps, nominal_nm = HysteresisSweeps.of(trace), found.setup.ring_nominal_nm
-    places_nm = locate_nm(sweeps, tuning.paired(len(sweeps.power_w)), free_width=True)
+    places_nm = locate_nm(sweeps, tuning.paired(len(sweeps.power_w)), other_order=True)
     # Orders are even in frequency, and heat moves them all in proportion, so the FSR over the wavelength is fixed.
     own_nm = np.take_along_axis(places_nm, trace["away"].argmin(axis=1)[:, None, None], axis=1)[:, 0]
     share = own_nm * np.abs(1 / places_nm[:, 0] - 1 / places_nm[:, 1])

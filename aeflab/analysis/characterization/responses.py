@@ -92,6 +92,11 @@ def add_temperature(found: Characterization, trace: Trace, tuning: TuningCurve) 
     shifts_pm = 1e3 * (places_nm - places_nm[0])
     found.rings["thermal_pm_per_k"], fitted_pm = straight_line(temperatures_c, shifts_pm)
     found.chip["thermal_pm_per_k"] = straight_line(temperatures_c, mean_known(shifts_pm))[0]
+    if "wander_pm" in found.chip:
+        # The hot scans follow each other, as do the cold ones, so a slow wander tilts the line and leaves no residual.
+        tilt = 2 * np.sqrt(2) * found.chip["wander_pm"].value / np.ptp(temperatures_c)
+        for values in (found.rings, found.chip):
+            values["thermal_pm_per_k"] = values["thermal_pm_per_k"].widened(tilt)
     found.curves["temperature"] = ring_curves(temperatures_c, shifts_pm, fitted_pm)
 
 

@@ -168,16 +168,18 @@ def fit_tuning_curve(sweeps: HysteresisSweeps, levels_v: FloatArray, setup: Setu
 
 
 def locate_nm(
-    sweeps: HysteresisSweeps, tuning: TuningCurve, *, free_width: bool = False, self_heating: bool = False
+    sweeps: HysteresisSweeps, tuning: TuningCurve, *, other_order: bool = False, self_heating: bool = False
 ) -> FloatArray:
     """(rounds, scans, rings) places of each ring's peak, at 0 V.
 
     With ``self_heating`` the ring may also move with the light that it holds, which makes its peak lean.
+    With ``other_order`` a sweep may show another resonance of the ring, which is of another width, and may be lopsided
+    the other way: the drop field changes its sign from each order to the next, and the field that leaks past does not.
     """
     _, shares, noise = sweeps.scaled()
     axis_nm = tuning.axis_nm(sweeps.laser_nm)[..., :-1]
     half_width_nm = (sweeps.laser_nm / (2 * tuning.q_loaded))[..., 0]
-    free = ("centre", "height", *["width"] * (free_width or self_heating), *["lean"] * self_heating)
+    free = ("centre", "height", *["width"] * (other_order or self_heating), *["lean"] * self_heating)
 
     def fit(**start: Any) -> ResonanceFit:
         held: dict[str, Any] = {
@@ -191,7 +193,7 @@ def locate_nm(
         return found.centre + found.values["lean"] * found.height
 
     def on_measured_shape(near_nm: FloatArray) -> FloatArray:
-        return near_nm if self_heating or tuning.is_plain else _refined_nm(sweeps, tuning, near_nm)
+        return near_nm if self_heating or tuning.is_plain else _refined_nm(sweeps, tuning, near_nm, other_order)
 
     inner = fit()
     if not (np.ptp(axis_nm, axis=-1) < _SHORT_SWEEP * half_width_nm).any():
@@ -204,18 +206,19 @@ def locate_nm(
     return on_measured_shape(np.where(outer.chi_squared < inner.chi_squared / 2, peak_nm(outer), peak_nm(inner)))
 
 
-def _refined_nm(sweeps: HysteresisSweeps, tuning: TuningCurve, near_nm: FloatArray) -> FloatArray:
+def _refined_nm(sweeps: HysteresisSweeps, tuning: TuningCurve, near_nm: FloatArray, other_order: bool) -> FloatArray:
     """The places on a line shape that is split or lopsided, from those on a plain one."""
     _, shares, noise = sweeps.scaled()
     shares, noise = shares[..., :-1], noise[..., :-1]
 
     detuning = tuning.detuning(sweeps.laser_nm, near_nm[..., None])
 
-    def residuals(moved: FloatArray) -> FloatArray:
-        line = tuning.line_shape(detuning - moved)[..., :-1]
+    def residuals(changes: FloatArray) -> FloatArray:
+        shape = replace(tuning, fano_field=tuning.fano_field + changes[..., 1:]) if other_order else tuning
+        line = shape.line_shape(detuning - changes[..., :1])[..., :-1]
         return np.asarray((line * _best_scale(line, shares, noise) - shares) / noise)
 
-    moved = solve(by_differences(residuals), np.zeros((*near_nm.shape, 1))).parameters
+    moved = solve(by_differences(residuals), np.zeros((*near_nm.shape, 1 + other_order))).parameters
     return np.asarray(near_nm + (tuning.half_width_nm * moved)[..., 0])
 
 

@@ -29,6 +29,8 @@ from aeflab_procedures import Calibrate
 Figure = tuple[str, str, str, str]
 
 REFRESHES = 10_000
+# The window keeps its plots until the program ends. pyqtgraph can crash if the collector frees a whole one sooner.
+_CLOSED_PLOTS: list[object] = []
 
 
 def until(condition: Callable[[], object]) -> None:
@@ -99,6 +101,7 @@ def panning(window: Window) -> Iterator[Figure]:
     lowest = min(item.getData()[1].min() for item in ours.scene().items() if isinstance(item, pg.PlotCurveItem))
     ours.close()
     theirs.close()
+    _CLOSED_PLOTS.extend((ours, theirs))
     baseline = f"{rates[1]:.1f}/s by default: {rates[0] / rates[1]:.1f} x"
     yield "pan 1e6 points in a calibration", f"{rates[0]:.0f} frames/s", baseline, ">= 30/s, >= 5 x"
     yield "a dip of one sample is drawn to", f"{lowest:g}", "0.01 in the data", "the same"

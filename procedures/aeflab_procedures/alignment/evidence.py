@@ -84,9 +84,11 @@ class Evidence:
         is_first = not any(ring in column[1:] for column in chip.columns) and self._channel == 0
         seen = "" if is_first else f" A heater reaches {reach_nm:.2f} nm, and the FSR is {fsr_nm:.2f} nm."
         if probe_is_free:
+            first = chip.column(self._channel)[0]
+            others = "the other rings" if ring == first else f"ring {first + 1} and the others before it"
             return ChipError(
-                f"ring {ring + 1}: its heater cannot reach ring {chip.column(self._channel)[0] + 1} and the others "
-                f"before it, at any probe wavelength.{seen} Raise the heater limits if the chip allows it."
+                f"ring {ring + 1}: its heater cannot reach {others}, at any probe wavelength.{seen} "
+                "Raise the heater limits if the chip allows it."
             )
         where, probe, stage = ("short of", "shorter", "raise") if needs_more_heat else ("past", "longer", "lower")
         return ChipError(

@@ -32,6 +32,7 @@ _MARGIN = {"exp": 0.003, "softmax": 0.001}
 _MEASURED_FACTOR = 1.5  # those are themselves estimates
 _MOST_DRIFT_ALLOWED = 0.08  # more than a bench with 10 mK and 0.5 pm of wander gives; beyond it something is wrong
 _MOST_MEMORY_ALLOWED = 0.04  # what a filter that is right to a twentieth leaves of a relaxation of 30%
+_MOST_BENCH_ALLOWED = 0.2  # in all. A choice: past it, the curve is hardly an exponential, whatever the excuse
 _MOST_NOISE_ON_TOP = 0.05  # noise is no excuse if it is more than this in the upper quarter of the range
 _PEAK_OF_NOISE = 2.0  # standard deviations: about half the spread of 34 noisy levels
 _MOST_ROWS = 1024
@@ -172,9 +173,10 @@ def _default_tolerance(calibration: Calibration, findings: Findings, budget: dic
         noise = min(noise, _MOST_NOISE_ON_TOP)
     elif objective == "exp":
         noise = max(noise, *(_noise_bound(transfer) for transfer in transfers))
-    measured = noise + min(budget["drift"], _MOST_DRIFT_ALLOWED) + findings.laser_step_error
+    measured = noise + min(budget["drift"], _MOST_DRIFT_ALLOWED)
     if calibration.measured.relaxation_s:
         measured += min(budget.get("hysteresis", 0.0) + budget.get("timing", 0.0), _MOST_MEMORY_ALLOWED)
+    measured = min(measured, _MOST_BENCH_ALLOWED) + findings.laser_step_error
     return _DESIGN_FACTOR[objective] * design_error + _MARGIN[objective] + _MEASURED_FACTOR * measured
 
 

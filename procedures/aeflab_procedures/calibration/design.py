@@ -1,7 +1,7 @@
 """The first drive: each ring's role and flank on ideal line shapes, and the optical power to work at."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,9 @@ _HEATER_MARGIN = 1.3  # on the move that centres a swing
 _HARMLESS_POWER_ERROR = 3e-4
 _LOOP_RANGE_DB = 23.0  # what the loop needs below the highest power for a flat row of 128, with 2 dB to spare
 _READINGS_A_ROW = 64
+# A shift with power bends many small probabilities the same way, so it is weighted no more steeply than this.
+_STEEPEST_POWER_WEIGHT = 0.3
+_TURNED_DOWN_DB = 3.0
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,14 @@ def design_cascades(session: Session, aligned: Calibration, request: Request) ->
         least = drive.LEAST_OVER_FLOOR * min(floor_w(bench, 0.1) / light.floor_w, 1.0)
         range_l, rate = request.range_l or USUAL_RANGE_L, 0.0
         design, limit = drive.readable_design(request.family, range_l, swings[0], finesses[0], light, least)
-    return Designs([drive.darkest_first(design) if in_order else design] * len(swings), limit, rate)
+    designs = Designs([drive.darkest_first(design) if in_order else design] * len(swings), limit, rate)
+    if request.range_l is None and design.range_l > USUAL_RANGE_L:
+        # Where the light must be turned down, a longer range only reaches into the noise. On virtual chips it
+        # gave worse rows than the tail that it saved.
+        spare_db = bench.light.power_span_dbm.high - with_power(bench, aligned, designs).power_dbm
+        if spare_db > _TURNED_DOWN_DB:
+            return design_cascades(session, aligned, replace(request, range_l=USUAL_RANGE_L))
+    return designs
 
 
 def _light_at_full_power(bench: Bench, aligned: Calibration) -> tuple[Light, float]:
@@ -140,11 +150,12 @@ def with_power(bench: Bench, aligned: Calibration, designs: Designs) -> Calibrat
     span, design = bench.light.power_span_dbm, designs.each[0]
     full = aligned.changed(power_dbm=span.high)
     shift_pm = abs(aligned.measured.power_shift_pm_per_mw or 0.0) * 1e3 * dbm_to_w(span.high)
-    shift_error = shift_pm / aligned.lines[0].half_width_pm * drive.power_sensitivity(design, designs.weight_rate)
+    rate = min(designs.weight_rate, _STEEPEST_POWER_WEIGHT)
+    shift_error = shift_pm / aligned.lines[0].half_width_pm * drive.power_sensitivity(design, rate)
     if shift_error < _HARMLESS_POWER_ERROR:
         return full
     top_w = float(peaks_w(full).min()) * 10 ** (-design.flank_loss_db / 10)
-    weakest_w = top_w * math.exp(-(1 - designs.weight_rate) * design.range_l)
+    weakest_w = top_w * math.exp(-(1 - rate) * design.range_l)
     in_a_row = math.sqrt(_READINGS_A_ROW) * floor_w(bench, SHORTEST_S) / top_w
     noise_error = drive.NOISE_LEFT * floor_w(bench, 0.1) / weakest_w + in_a_row
     # The first error grows with the power and the second falls with it, so their sum is least where they are equal.

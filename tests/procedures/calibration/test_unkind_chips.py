@@ -106,3 +106,15 @@ def test_a_calibration_for_the_rows_is_judged_by_them_and_beats_one_for_the_expo
     assert (
         np.percentile(np.abs(found - softmax(rows, axis=1)).max(axis=1), 95) < 8e-4
     )  # dropping the tail at 8 gives 2e-3
+
+
+def test_a_design_for_the_rows_stays_short_and_dim_where_the_light_shifts_the_rings(tmp_path):
+    source = "sim:high-q,seed=1,photorefraction_pm_per_mw=0.03"
+    calibration = run(Calibrate(objective="softmax"), source, out=tmp_path).calibration
+    assert calibration.range_l == 8
+    assert calibration.power_dbm < 7
+
+
+def test_no_noise_excuses_a_curve_that_is_hardly_an_exponential(tmp_path):
+    with pytest.raises(ToleranceError, match=r"and [34]\d\.\d\d% is allowed"):
+        run(Calibrate(), "sim:high-q,rings=4,seed=1,stray_light=1e-2,fibre_vibration_db=0.1", out=tmp_path)

@@ -14,7 +14,7 @@ from aeflab.errors import ChipError, InputError
 from aeflab.records.calibration import Calibration, ChannelSetting, Line, Origin, RingSetting
 from aeflab_procedures.alignment import probe
 from aeflab_procedures.alignment.evidence import dead_electrode
-from aeflab_procedures.alignment.lock import Lock, PlanChangedError, RingLostError
+from aeflab_procedures.alignment.lock import Lock, OutOfReachError, PlanChangedError, RingLostError
 from aeflab_procedures.alignment.search import RingSearch, TooRestlessError
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.levels import rest
@@ -24,8 +24,8 @@ from aeflab_procedures.measurement.player import resting_v
 log = logging.getLogger(__name__)
 
 # The search starts with every heater here, so that each can go both ways. It is under a half because the slow part
-# of the heat is still to come.
-_START_POWER = 0.47
+# of the heat is still to come. A second search starts elsewhere, so that it takes another path.
+_START_POWERS = (0.47, 0.35)
 _GENTLE_DB = 10.0  # under the highest power, where the monitors allow it: light on resonance shifts a ring most
 _FIRST_LIGHT_S = 2.0  # for a shutter and an attenuator whose lag has not been measured yet
 _MOST_TRIES = 25  # each may wait 8 s for the chip to calm down, so together they outlast the slowest heating
@@ -55,7 +55,7 @@ def align(
     with session.part(0.0, 0.1):
         fsr_nm = _look_at_the_chip(session, lock, spectra=spectra)
     with session.part(0.1, 0.55):
-        _find_rings(session, lock)
+        lock = _find_rings_or_start_again(session, lock)
     if not for_drive:
         session.settle_stage()
     elif lock.dither.heater_w_per_v:
@@ -101,14 +101,14 @@ def _first_probes_nm(session: Session, probe_nm: float | None) -> FloatArray:
     chip, heating = session.chip, session.heating
     nominal_nm = np.array([channel.resonance_nm or chip.resonance_nm for channel in chip.channels])
     first_nm = probe_nm or nominal_nm[0] + min(
-        _START_POWER * heating.max_w * heating.nm_per_w[0].sum(), chip.fsr_nm / 2
+        _START_POWERS[0] * heating.max_w * heating.nm_per_w[0].sum(), chip.fsr_nm / 2
     )
     spaced_nm = first_nm + nominal_nm - nominal_nm[0]
     return np.round([channel.probe_nm or nm for channel, nm in zip(chip.channels, spaced_nm, strict=True)], 4)
 
 
 def _look_at_the_chip(session: Session, lock: Lock, *, spectra: bool) -> float | None:
-    """Measure the FSR, warm the heaters, and put a free probe on the first ring. Returns the FSR, if it showed."""
+    """Put the light on, and measure the FSR of the cold chip. Returns it, if it showed."""
     bench, chip, heating = session.bench, session.chip, session.heating
     session.progress(0.0, "taking the spectrum before alignment")
     rest(bench)
@@ -119,8 +119,32 @@ def _look_at_the_chip(session: Session, lock: Lock, *, spectra: bool) -> float |
     bench.wait(_FIRST_LIGHT_S)
     fsr_nm = probe.measure_fsr_nm(session, lock.dither, keep=spectra)
     lock.fsr_nm = fsr_nm or chip.fsr_nm
-    session.progress(0.5, "looking for light")
-    heating.set_powers(np.full(len(chip.rings), _START_POWER * heating.max_w))
+    return fsr_nm
+
+
+def _find_rings_or_start_again(session: Session, lock: Lock) -> Lock:
+    """A search on a chip that is still warming up can miss a ring, so a heater is blamed only after a fresh one."""
+    heating, first_nm = session.heating, lock.probes_nm
+    guess = heating.nm_per_w.copy(), heating.half_width_nm
+    for start_power in _START_POWERS:
+        try:
+            _warm_up(session, lock, start_power)
+            _find_rings(session, lock)
+            break
+        except OutOfReachError as error:
+            if start_power == _START_POWERS[-1]:
+                raise
+            log.info("Starting the search afresh, since %s", error)
+            heating.nm_per_w, heating.half_width_nm = guess[0].copy(), guess[1]
+            lock = Lock(session, first_nm, lock.fsr_nm, probe_is_free=lock.probe_is_free)
+    return lock
+
+
+def _warm_up(session: Session, lock: Lock, start_power: float) -> None:
+    """Bring every heater to this share of its power, and put a free probe on the first ring."""
+    bench, chip, heating = session.bench, session.chip, session.heating
+    session.progress(0.0, "looking for light")
+    heating.set_powers(np.full(len(chip.rings), start_power * heating.max_w))
     heating.settle(10 * heating.half_width_nm)
     found_nm = probe.first_ring_nm(session, lock.dither, lock.probes_nm[0], lock.fsr_nm) if lock.probe_is_free else None
     if found_nm is not None:
@@ -129,7 +153,6 @@ def _look_at_the_chip(session: Session, lock: Lock, *, spectra: bool) -> float |
     for channel, column in enumerate(chip.columns):
         if chip.rings[column[0]].monitor is None and (found_nm is None or channel > 0):
             probe.heat_to_light(session, channel)
-    return fsr_nm
 
 
 def _places(chip: ChipConfig) -> Iterator[tuple[int, int]]:
@@ -176,7 +199,7 @@ def _find(session: Session, lock: Lock, channel: int, stage: int) -> None:
             if column[stage] in lock.found:
                 return
     ring = column[min(wanted, stage)]
-    raise ChipError(
+    raise OutOfReachError(
         f"ring {ring + 1} does not stay on the probe: it was found {_MOST_TRIES} times, and each time moved away "
         "faster than it could be followed. Check the stage's temperature and the laser's wavelength, and lower "
         "laser_max_dbm in case the light itself moves the rings."

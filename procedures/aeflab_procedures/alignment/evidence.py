@@ -7,6 +7,7 @@ from aeflab.benchfile.schema import ChipConfig
 from aeflab.errors import ChipError
 from aeflab.units import dbm_to_w, format_power
 from aeflab_procedures.alignment.dither import Look
+from aeflab_procedures.alignment.lock import OutOfReachError
 from aeflab_procedures.framework.session import Session
 from aeflab_procedures.measurement.averaging import floor_w
 
@@ -86,12 +87,12 @@ class Evidence:
         if probe_is_free:
             first = chip.column(self._channel)[0]
             others = "the other rings" if ring == first else f"ring {first + 1} and the others before it"
-            return ChipError(
+            return OutOfReachError(
                 f"ring {ring + 1}: its heater cannot reach {others}, at any probe wavelength.{seen} "
                 "Raise the heater limits if the chip allows it."
             )
         where, probe, stage = ("short of", "shorter", "raise") if needs_more_heat else ("past", "longer", "lower")
-        return ChipError(
+        return OutOfReachError(
             f"ring {ring + 1}: its heater cannot reach the probe. Heat moves a ring to the red only, and at the nearer "
             f"end of its range the resonance is still {where} {probes_nm[self._channel]:.3f} nm.{seen} Choose a "
             f"{probe} probe wavelength, or {stage} the stage's temperature."

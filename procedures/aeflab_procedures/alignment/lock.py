@@ -35,6 +35,10 @@ class RingLostError(Exception):
         self.stage = stage
 
 
+class OutOfReachError(ChipError):
+    """The heaters could not bring a ring to the probe, or hold it there."""
+
+
 class PlanChangedError(Exception):
     """The probe or the orders have been changed, so all rings have to be caught again."""
 
@@ -115,7 +119,7 @@ class Lock:
         where, cure = "at any probe wavelength", "Raise the heater limits if the chip allows it"
         if not self.probe_is_free:
             where, cure = "at this probe wavelength", "Choose another, or change the stage's temperature"
-        return ChipError(
+        return OutOfReachError(
             f"ring {ring + 1}: its heater cannot reach the others {where}. With a heater at an end of its range the "
             f"ring stays {abs(offsets_nm[ring]):.2f} nm off. A heater reaches {reach_nm:.2f} nm, and the FSR is "
             f"{self.fsr_nm:.2f} nm. {cure}."

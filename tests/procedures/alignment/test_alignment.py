@@ -56,3 +56,9 @@ def test_a_probe_outside_the_lasers_range_is_refused_before_the_light_goes_on(ae
         run(Align(probe_nm=1300.0), aeflab_bench)
     assert aeflab_truth.extremes.laser_dbm == -np.inf
     assert aeflab_truth.extremes.heater_v == 0
+
+
+def test_a_search_that_misses_a_ring_on_a_warming_chip_does_not_blame_a_sound_heater(tmp_path):
+    outcome = run(Align(), "sim:high-q,realism=typical,nominal=none,seed=44", out=tmp_path)
+    assert outcome.calibration.step == "aligned"
+    assert "Starting the search afresh" in (outcome.path / "run.log").read_text(encoding="utf-8")

@@ -266,3 +266,8 @@ def test_the_fsr_is_right_where_the_next_order_is_lopsided_the_other_way(tmp_pat
     measured = characterized(MeasureSpectrum(rounds=2), source, tmp_path)
     assert measured["fsr_nm"] == pytest.approx(8.29, abs=5e-4)
     assert (measured.found.rings["q_loaded"].ci95 >= 0.01 * measured["q_loaded"]).all()
+
+
+def test_broad_lines_on_a_typical_chip_are_measured_though_the_outer_sweeps_show_only_a_flank(tmp_path):
+    measured = characterized(MeasureElectrodes(rounds=2), "sim:fdtd,realism=typical,seed=15", tmp_path)
+    assert measured["q_loaded"] == pytest.approx(measured.true("q_loaded"), rel=0.03)

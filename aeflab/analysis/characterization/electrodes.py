@@ -4,14 +4,11 @@ import numpy as np
 
 from aeflab.analysis.characterization.estimates import Curve, Estimate, from_rounds, mean_known
 from aeflab.analysis.characterization.results import Characterization
-from aeflab.analysis.characterization.tuning_curve import TuningCurve
+from aeflab.analysis.characterization.tuning_curve import SHAPE_DOUBT, TuningCurve
 from aeflab.arrays import FloatArray
 
 _USUAL_WIDTH = 0.2  # of the span: the backlash that is allowed for where none shows
 _WIDTHS = np.linspace(0.04, 0.8, 77)
-# On a chip whose lines are not ideal, a second mode or a facet's ripple bends every round in the same way, so the
-# rounds' scatter does not show it. The intervals allow this share of each width and slope. It is an assumption.
-_SHAPE_DOUBT = 0.01
 
 
 def add_electrodes(
@@ -54,9 +51,9 @@ def add_electrodes(
 
 
 def _allow_for_the_shape(found: Characterization, half_width_pm: FloatArray, half_span_v: float) -> None:
-    rings, place_pm = found.rings, _SHAPE_DOUBT * half_width_pm
+    rings, place_pm = found.rings, SHAPE_DOUBT * half_width_pm
     for key in ("q_loaded", "linewidth_pm", "tuning_pm_per_v", "b_v"):
-        rings[key] = rings[key].widened(_SHAPE_DOUBT * rings[key].value)
+        rings[key] = rings[key].widened(SHAPE_DOUBT * rings[key].value)
     rings["hysteresis_pm"] = rings["hysteresis_pm"].widened(place_pm)
     bend_per_v = place_pm / (rings["tuning_pm_per_v"].value * half_span_v**2)
     rings["curvature_per_v"] = rings["curvature_per_v"].widened(bend_per_v)

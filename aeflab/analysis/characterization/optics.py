@@ -4,7 +4,13 @@ import numpy as np
 
 from aeflab.analysis.characterization.estimates import Curve, Estimate, from_rounds, mean_known
 from aeflab.analysis.characterization.results import Characterization
-from aeflab.analysis.characterization.tuning_curve import HysteresisSweeps, TuningCurve, fit_dips, locate_nm
+from aeflab.analysis.characterization.tuning_curve import (
+    SHAPE_DOUBT,
+    HysteresisSweeps,
+    TuningCurve,
+    fit_dips,
+    locate_nm,
+)
 from aeflab.arrays import FloatArray
 from aeflab.records.runs import Trace
 
@@ -131,6 +137,9 @@ def add_fsr(found: Characterization, trace: Trace, tuning: TuningCurve) -> None:
     own_nm = np.take_along_axis(places_nm, trace["away"].argmin(axis=1)[:, None, None], axis=1)[:, 0]
     share = own_nm * np.abs(1 / places_nm[:, 0] - 1 / places_nm[:, 1])
     found.rings["fsr_nm"] = from_rounds(share * nominal_nm)
+    if not tuning.is_plain:  # each of the two places may be off by that share of the linewidth
+        width_nm = 2 * tuning.mean().half_width_nm[0, 0, :, 0]
+        found.rings["fsr_nm"] = found.rings["fsr_nm"].widened(np.sqrt(2) * SHAPE_DOUBT * width_nm)
     found.chip["fsr_nm"] = from_rounds(mean_known(share / nominal_nm) * found.setup.nominal_nm[0] ** 2)
 
 

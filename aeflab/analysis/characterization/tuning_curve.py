@@ -18,6 +18,10 @@ from aeflab.least_squares import Solution, by_differences, solve
 from aeflab.model.cascade import lorentzian_detuning
 from aeflab.records.runs import Trace
 
+# On a chip whose lines are not ideal, a second mode or a facet's ripple bends every round in the same way, so the
+# rounds' scatter does not show it. The intervals allow this share of each width and slope. It is an assumption.
+SHAPE_DOUBT = 0.01
+
 # An electrode counts as dead if it changes the output by less than this share plus this many times the noise.
 _LEAST_CONTRAST, _NOISE_SPAN = 0.01, 8.0  # The range of 26 noisy readings is about 4 standard deviations.
 _SHORT_SWEEP = 2.0  # Half-widths. A shorter sweep cannot hold both flanks.
@@ -26,6 +30,7 @@ _RELATIVE_NOISE = 3e-4  # Only its ratio to the floor matters: it weights the re
 # Loose guesses, which only count where the readings say little.
 _LASER_PRIOR = 0.01  # half-widths by which a sweep's wavelength may be off: 0.3 pm on the paper's high-Q ring
 _BACKGROUND_PRIOR = 3e-4  # of the brightest sweep
+_OTHER_START = 0.3  # in ln Q: twice the usual spread between the rings of one chip
 _BETTER_SHAPE = 1.5  # the plain line shape's chi squared over the full one's, above which the full one is needed
 
 
@@ -159,6 +164,13 @@ def fit_tuning_curve(sweeps: HysteresisSweeps, levels_v: FloatArray, setup: Setu
     start = np.zeros((rounds, rings, fano_field + 1))
     start[..., :points] = nm_per_v * levels_v / unit_nm
     found, plain = fit(start)
+    # A sweep that shows only a flank can mislead that start, so the alignment's width and slope are tried too.
+    usual_nm = centre_nm / (2 * setup.q_loaded)
+    if (np.abs(np.log(unit_nm / usual_nm)) > _OTHER_START).any():
+        start[..., :points] = np.copysign(1e-3 * setup.tuning_pm_per_v, nm_per_v) * levels_v / usual_nm
+        start[..., log_q] = np.log(unit_nm / usual_nm)[:, 0]
+        second, other = fit(start)
+        found, plain = fit(np.where((other.cost < np.nan_to_num(plain.cost, nan=np.inf))[..., None], second, found))
     if rounds > 1:
         shaped, full = fit(found, split_squared, fano_field)
         is_split = from_rounds(shaped[np.isfinite(full.cost), split_squared]).is_clear

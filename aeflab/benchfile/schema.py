@@ -244,7 +244,7 @@ class ChipConfig(Section):
 
     name: Name
     """A calibration is tied to this name, so give each chip its own."""
-    topology: Annotated[Topology, BeforeValidator(_lower_case), PlainSerializer(str, return_type=str)] = Topology.SINGLE
+    topology: Annotated[Topology, BeforeValidator(_lower_case), PlainSerializer(Topology.__str__)] = Topology.SINGLE
     """How the channels and cascades are arranged."""
     resonance_nm: Positive = 1550.0
     """The wavelength to work near."""

@@ -218,7 +218,7 @@ class Calibration(Section, ShownInNotebook):
     format: int = FORMAT_VERSION
     step: Step
     chip: Name
-    topology: Annotated[Topology, PlainSerializer(str, return_type=str)]
+    topology: Annotated[Topology, PlainSerializer(Topology.__str__)]
     bench: Origin
     created: str
     version: str

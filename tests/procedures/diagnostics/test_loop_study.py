@@ -127,7 +127,10 @@ def test_the_verdict_on_a_record_agrees_with_nyquist(kp, ki, delay):
     load = np.array([g for _, g in LOAD_STEPS])[np.searchsorted([4, 9], model.time + 1e-9)]
     verdict = judge_response(model.time, model.total, load, np.zeros(len(load)), 0.002).verdict
     margin = loop_margins(kp, ki, delay, 1.25).gain_margin
-    assert 1 < margin < 1.3 or (verdict == "unstable") == (margin <= 1)
+    if 0.85 < margin <= 1:  # it grows too slowly for a short record to be sure
+        assert verdict in ("marginal", "unstable")
+    else:
+        assert 1 < margin < 1.3 or (verdict == "unstable") == (margin <= 1)
 
 
 def test_the_command_prints_the_study_and_fails_on_an_unstable_loop(cli):

@@ -93,8 +93,7 @@ def test_loop_writes_null_for_what_is_infinite_or_never_happens(cli):
     assert (unstable["settling_time"], unstable["stable"]) == (None, False)
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.filterwarnings("ignore:.* deprecated - use")  # an old matplotlib beside a new pyparsing
+@pytest.mark.filterwarnings("error", "ignore:.*deprecated.* use '")  # an old matplotlib beside a new pyparsing
 @pytest.mark.parametrize(
     "line",
     [

@@ -1,7 +1,7 @@
 """Blind characterisations of 20 virtual chips against their true values, and how often the intervals hold them.
 
-It goes on to 10 typical chips, each of which is calibrated beside its twin. Arguments run one group of your own: the
-first seed, and options for every chip, as in ``100 drift=typical``.
+It goes on to 20 typical chips, and calibrates the high-Q ones beside their twins. Arguments run one group of your own:
+the first seed, and options for every chip, as in ``100 drift=typical``.
 """
 
 import sys
@@ -93,4 +93,5 @@ def main(first_seed=0, *options, chips=20, presets=("high-q", "fdtd"), twins=Fal
 if __name__ == "__main__":
     main(*sys.argv[1:])
     if not sys.argv[1:]:
-        main(0, "realism=typical", chips=10, presets=("high-q",), twins=True)
+        main(30, "realism=typical", chips=10, presets=("high-q",), twins=True)
+        main(40, "realism=typical", chips=10, presets=("fdtd",))
